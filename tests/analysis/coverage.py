@@ -1,10 +1,10 @@
 """How often the interval from `sample` and `assess` holds the true area of loss."""
 
-from canopycube.analysis.assessment import assess_rows
-from canopycube.analysis.sampling import allocate, draw
-from canopycube.analysis.strata import Census, Theme
+from canopycube.analysis.accuracy.assessment import assess_rows
+from canopycube.analysis.accuracy.sampling import allocate, draw
+from canopycube.analysis.accuracy.strata import Census, Theme
 from canopycube.analysis.windows import grid_of
-from canopycube.planning.areas import pixel_hectares
+from canopycube.geo.areas import pixel_hectares
 
 
 def covered_share(cube, truth, samples, period=None):

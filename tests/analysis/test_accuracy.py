@@ -4,7 +4,7 @@ import pyogrio
 import pytest
 
 import canopycube
-from canopycube.analysis.estimators import Z_95, StratifiedSample, estimate, sample_size
+from canopycube.analysis.accuracy.estimators import Z_95, StratifiedSample, estimate, sample_size
 from tests.analysis.coverage import covered_share
 from tests.analysis.cubes import CLOUD, FOREST, OPEN, patchy_states, write_cube
 

@@ -12,9 +12,9 @@ from rasterio.features import geometry_mask
 from rasterio.warp import transform, transform_geom
 from rio_cogeo import cog_validate
 
-from canopycube.analysis.export import export
-from canopycube.job.text import read_bytes
-from canopycube.storage import filesystem
+from canopycube.analysis.export.formats import export
+from canopycube.io.storage import filesystem
+from canopycube.io.text import read_bytes
 from tests.analysis.cubes import FOREST, lonlat, pixel_box, utm_grid, write_cube, write_zones
 
 GRID = utm_grid(1100, 1200)

@@ -7,10 +7,10 @@ import pyogrio
 import pytest
 import shapely
 
-from canopycube.analysis.spreadsheets import read_rows
 from canopycube.errors import InputError
-from canopycube.job import confinement
-from canopycube.job.vectors import read_features
+from canopycube.io import confinement
+from canopycube.io.spreadsheets import read_rows
+from canopycube.io.vectors import read_features
 
 
 @pytest.fixture

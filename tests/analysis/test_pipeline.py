@@ -13,7 +13,7 @@ from rasterio.vrt import WarpedVRT
 from scipy import ndimage
 
 import canopycube
-from canopycube.analysis.export import export
+from canopycube.analysis.export.formats import export
 from canopycube.analysis.windows import grid_of
 from canopycube.cube.schema import Change
 from canopycube.cube.versions import read_record

@@ -24,7 +24,7 @@ def pixels(hectares):
 
 @pytest.fixture(scope="module")
 def tables(planted):
-    from canopycube.analysis.statistics import summarize
+    from canopycube.analysis.stats.areas import summarize
 
     return summarize(canopycube.open(planted), since="2018-12-31").tables
 

@@ -20,13 +20,13 @@ from canopycube.demo.landscape import smooth_noise
 from canopycube.engine.cluster import local_cluster
 from canopycube.planning.plan import make_plan
 from canopycube.sources.reading import SceneReader
-from canopykernels import spectra
-from canopykernels.observation import N_BANDS
-from canopykernels.terrain import METHODS
+from canopykernels.imagery import spectra
+from canopykernels.imagery.observation import N_BANDS
+from canopykernels.imagery.terrain import METHODS
 from tests.benchmarks.accuracy import Bench
 from tests.benchmarks.scored import CASES, frontier, print_row, require_cases, score
 from tests.cases import f1
-from tests.imagery import scenes
+from tests.pipelines.optical import scenes
 
 # Reflectance for one 8-bit count of TM, in the bands that the paper compares.
 COUNT = {"red": 0.0028, "nir": 0.0040, "swir1": 0.0022}
@@ -49,7 +49,7 @@ class PictureBench(Bench):
 
 
 def painted(cube, layer, step):
-    from canopycube.analysis.rendering import LAYERS
+    from canopycube.analysis.maps.rendering import LAYERS
 
     return LAYERS[layer].render(canopycube.open(cube), step)
 

@@ -24,14 +24,14 @@ import canopycube
 from canopycube.analysis.windows import grid_of
 from canopycube.demo.products import write_raster
 from canopycube.engine.cluster import local_cluster
+from canopycube.geo.geometry import LONLAT, transformer
 from canopycube.job import parse_job
-from canopycube.job.geometry import LONLAT, transformer
 from canopycube.sources.reading import SceneReader
-from canopykernels.observation import FLAGS, N_BANDS, VALID, WATER
+from canopykernels.imagery.observation import FLAGS, N_BANDS, VALID, WATER
 from canopykernels.unmixing import unmix
 from tests.cases import f1
 from tests.kernels.test_unmixing import mixtures, slsqp
-from tests.modis.simulator import Sensor, averaged, eight_days
+from tests.pipelines.modis.simulator import Sensor, averaged, eight_days
 
 FOREST, OPEN, LOSS, RIVER = 1, 2, 3, 5
 UTM = "EPSG:32620"

@@ -6,13 +6,14 @@ import numpy as np
 from sklearn.tree import DecisionTreeClassifier
 
 import canopycube
+from canopycube.pipelines.optical.fit import read_sample
+from canopycube.pipelines.optical.staging import Sampling, stage_scene
 from canopycube.planning.plan import make_plan
-from canopycube.stages.fit import read_sample
-from canopycube.stages.staging import Sampling, stage_scene
-from canopycube.stages.work import WorkStore
-from canopykernels import acquisition, clouds
-from canopykernels.normalization import normalize
-from canopykernels.observation import FLAGS, NIR, SWIR1, SWIR2
+from canopycube.work.store import WorkStore
+from canopykernels.forest import acquisition
+from canopykernels.imagery import clouds
+from canopykernels.imagery.normalization import normalize
+from canopykernels.imagery.observation import FLAGS, NIR, SWIR1, SWIR2
 from canopykernels.sampling import draw, rows_at
 from tests.benchmarks.scored import CASES, frontier, print_row, require_cases
 

@@ -30,12 +30,12 @@ from canopycube.analysis.objects.trajectories import write_trajectories
 from canopycube.analysis.objects.updating import write_update
 from canopycube.analysis.windows import grid_of, steps
 from canopycube.cube.schema import Change
-from canopycube.job.geometry import LONLAT, transformer
-from canopycube.planning.areas import pixel_hectares
+from canopycube.geo.areas import pixel_hectares
+from canopycube.geo.geometry import LONLAT, transformer
 from canopycube.sources.reading import SceneReader
+from canopykernels.imagery.observation import FLAGS, VALID, WATER
 from canopykernels.objects.trajectories import Land, Trajectory
 from canopykernels.objects.updating import Cover, cover_from_shares
-from canopykernels.observation import FLAGS, VALID, WATER
 from tests.analysis.objects.cubes import write_landscape_cube
 from tests.analysis.objects.maps import labels_of, read_map, save_map, share_in
 from tests.analysis.objects.spot import write_spot

@@ -172,12 +172,15 @@ def _race_trees(name, training, pixels):
 
 def _tree_inputs():
     import canopycube
+    from canopycube.pipelines.optical.fit import read_sample
+    from canopycube.pipelines.optical.staging import Sampling, stage_scene
     from canopycube.planning.plan import make_plan
-    from canopycube.stages.fit import read_sample
-    from canopycube.stages.staging import Sampling, stage_scene
-    from canopycube.stages.work import WorkStore
-    from canopykernels import acquisition, clouds, forest, forest_labels
-    from canopykernels.normalization import normalize
+    from canopycube.work.store import WorkStore
+    from canopykernels.forest import acquisition
+    from canopykernels.forest import features as forest
+    from canopykernels.forest import labels as forest_labels
+    from canopykernels.imagery import clouds
+    from canopykernels.imagery.normalization import normalize
 
     plan, rng = make_plan(canopycube.load_job(case_of(None) / "job.toml")), np.random.default_rng(0)
     epoch, scene = list(plan.all_scenes())[-1]

@@ -3,7 +3,7 @@
 import canopycube
 from canopycube.demo import Landscape, write_case
 from canopycube.engine import Progress
-from canopycube.storage import filesystem, visible_files
+from canopycube.io.storage import filesystem, visible_files
 from tests.cases import assert_same_cube, stored
 
 LANDSCAPE = Landscape((260, 560))

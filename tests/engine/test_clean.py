@@ -8,7 +8,7 @@ from canopycube.engine import Progress
 from canopycube.engine.housekeeping import clean
 from canopycube.engine.lock import hold
 from canopycube.errors import BusyError, CancelledError, InputError
-from canopycube.storage import visible_files
+from canopycube.io.storage import visible_files
 from tests.cases import command
 from tests.engine.small import Tally, assert_same, copy, kinds_in, run
 

@@ -5,7 +5,7 @@ from functools import partial
 
 from canopycube.engine import Progress
 from canopycube.engine.dispatch import dispatch
-from canopycube.engine.tasks import TaskList
+from canopycube.work.tasks import TaskList
 
 
 def test_tasks_go_out_in_a_bounded_window(client):

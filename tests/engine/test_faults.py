@@ -23,8 +23,8 @@ from canopycube.cube.versions import list_versions, read_version
 from canopycube.engine import Progress
 from canopycube.engine.lock import hold
 from canopycube.errors import BusyError, CanopyCubeError
-from canopycube.stages.work import WorkStore
-from canopycube.storage import filesystem
+from canopycube.io.storage import filesystem
+from canopycube.work.store import WorkStore
 from tests.engine.real_cluster import TRIPWIRE, RealCluster
 from tests.engine.small import assert_same, copy, kinds_in, run
 from tests.processes import wait_until

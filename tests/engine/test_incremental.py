@@ -110,7 +110,7 @@ def test_a_changed_setting_is_not_served_from_old_work(job, client, setting, fir
 
 @pytest.mark.slow
 def test_other_code_reuses_nothing(job, client, monkeypatch):
-    monkeypatch.setattr("canopycube.engine.keys.algorithm", lambda: "another")
+    monkeypatch.setattr("canopycube.pipelines.optical.keys.algorithm", lambda: "another")
     result = run(job, client, progress=(tally := Tally()))
     assert (result.version, tally.ran["fit"], tally.ran["fit change"]) == ("v2", 4, 1)
 

@@ -15,7 +15,7 @@ from canopycube.engine import Progress, lease
 from canopycube.engine.holder import Holder
 from canopycube.engine.lock import hold
 from canopycube.errors import BusyError
-from canopycube.storage import write_whole
+from canopycube.io.storage import write_whole
 from tests.engine.small import Tally
 
 _HOLDER = """

@@ -7,9 +7,9 @@ from distributed import Client
 
 from canopycube.cube.repository import create_repository
 from canopycube.cube.versions import list_versions
-from canopycube.engine.publishing import Draft
+from canopycube.engine.commit import Draft
 from canopycube.errors import CancelledError, CanopyCubeError, InputError
-from canopycube.stages.work import WorkStore
+from canopycube.work.store import WorkStore
 from tests.engine.small import Tally, assert_same, kinds_in, run
 
 

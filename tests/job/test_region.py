@@ -9,8 +9,10 @@ from pyproj import Geod
 from shapely.geometry import mapping
 
 from canopycube.errors import InputError
-from canopycube.job import parse_job, vectors
-from canopycube.job.region import area_km2, project, read_features, read_region
+from canopycube.geo.geometry import area_km2, project
+from canopycube.io import vectors
+from canopycube.job import parse_job
+from canopycube.job.region import read_features, read_region
 
 HOLED = shapely.box(-64, -1, -63, 1).difference(shapely.box(-63.6, -0.1, -63.4, 0.1))
 ISLAND = shapely.box(-59, 0, -58.5, 0.5)

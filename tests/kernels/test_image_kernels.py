@@ -4,9 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from canopykernels import mode, neighbourhood, normalization, observation, spectra
-from canopykernels.observation import FLAGS, N_BANDS, NO_DATA, THERMAL, VALID
-from canopykernels.resampling import KNOT_STEP, resample
+from canopykernels import neighbourhood
+from canopykernels.imagery import mode, normalization, observation, spectra
+from canopykernels.imagery.observation import FLAGS, N_BANDS, NO_DATA, THERMAL, VALID
+from canopykernels.imagery.resampling import KNOT_STEP, resample
 
 INNER = np.s_[2:-2, 2:-2]
 images = st.builds(

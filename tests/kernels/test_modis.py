@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 from sklearn.tree import DecisionTreeRegressor
 
-from canopykernels import spectra
-from canopykernels.modis import calibration, carrying, fraction, tree_cover, views
+from canopykernels.imagery import spectra
+from canopykernels.imagery.observation import NO_DATA
+from canopykernels.modis import calibration, drift, fraction, tree_cover, views
 from canopykernels.modis.endmembers import find_endmembers, minimum_noise_fraction
 from canopykernels.modis.isodata import isodata
 from canopykernels.modis.labels import Labels, TooLittleTrainingError
 from canopykernels.modis.metrics import BAND_NUMBERS, METRICS, PLAIN_METRICS, annual_metrics
 from canopykernels.modis.pruning import _LEAF_COSTS, pruned_tree
-from canopykernels.observation import NO_DATA
 from canopykernels.trees import predict
 
 SOIL, LAKE = spectra.OPEN_LAND[0], np.array([200, 250, 150, 100, 50, 30])
@@ -172,8 +172,8 @@ def test_calibration_and_drift_carry_a_model_to_a_hazier_year_with_less_forest()
     haze, later = np.array([200, 160, 130, 60, 30, 20], np.float32), patches.copy()
     later[:, 18:] = frontier(seed=1)[0][:, 18:] / 2 + SOIL[:, None, None, None] / 2
     closed = mapped.forest > 0.9
-    np.testing.assert_allclose(carrying.drift(patches[:, closed], later[:, closed] + haze[:, None]), haze, atol=5)
-    assert carrying.drift(patches[:, closed], later[:, closed] * np.nan) is None
+    np.testing.assert_allclose(drift.drift(patches[:, closed], later[:, closed] + haze[:, None]), haze, atol=5)
+    assert drift.drift(patches[:, closed], later[:, closed] * np.nan) is None
 
 
 @pytest.mark.parametrize(("cut", "message"), [(np.s_[:, 0, :4], "160 MODIS pixels"), (np.s_[0], "too small an area")])

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from canopykernels import spectra
-from canopykernels.modis import carrying, context, fraction, tree_cover
+from canopykernels.imagery import spectra
+from canopykernels.imagery.observation import NO_DATA
+from canopykernels.modis import context, drift, fraction, tree_cover
 from canopykernels.modis.labels import Labels
-from canopykernels.observation import NO_DATA
-from tests.modis.fields import SETTINGS, chessboard, fields, metrics_of
+from tests.pipelines.modis.fields import SETTINGS, chessboard, fields, metrics_of
 
 
 def rmse(mapped, true):
@@ -94,12 +94,12 @@ def test_the_index_reaches_as_far_as_the_margin_and_ignores_gaps():
 def test_the_faint_copy_keeps_forest_and_gaps_and_leaves_out_shores():
     patches = np.array([[[[1000, 1000, 3000, NO_DATA, 3000, 100]]]], np.int16)
     cover = np.array([[[1, 1, 0, np.nan, 0, 0]]], np.float32)
-    both, labels = carrying.with_faint_copy(patches, cover, patches[0] == 100)
+    both, labels = drift.with_faint_copy(patches, cover, patches[0] == 100)
     assert both[0, :, 0].tolist() == [patches.ravel().tolist(), [1000, 1000, 2000, NO_DATA, 2000, 550]]
     np.testing.assert_array_equal(labels[:, 0], [cover.ravel(), [1, 1, 0, np.nan, np.nan, np.nan]])
 
 
 def test_the_changed_share_counts_clearings_and_not_noise():
     before = np.full((4, 15, 15), 0.8)
-    assert carrying.changed_share(before, before + np.random.default_rng(0).normal(0, 0.1, before.shape)) < 0.03
-    assert carrying.changed_share(before, before * (np.arange(4) > 0)[:, None, None]) == pytest.approx(1 / 3)
+    assert drift.changed_share(before, before + np.random.default_rng(0).normal(0, 0.1, before.shape)) < 0.03
+    assert drift.changed_share(before, before * (np.arange(4) > 0)[:, None, None]) == pytest.approx(1 / 3)

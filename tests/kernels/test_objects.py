@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from canopykernels import spectra
+from canopykernels.imagery import spectra
 from canopykernels.objects import fusion, updating
 from canopykernels.objects.filtering import symmetric_nearest_neighbour
 from canopykernels.objects.growing import segment

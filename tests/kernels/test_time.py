@@ -7,9 +7,11 @@ c suspect cloud that looks open, - hidden by cloud.
 import numpy as np
 import pytest
 
-from canopykernels import change, composite, history, spectra, trees
-from canopykernels.mode import mode_from
-from canopykernels.observation import NO_DATA
+from canopykernels import trees
+from canopykernels.imagery import spectra
+from canopykernels.imagery.mode import mode_from
+from canopykernels.imagery.observation import NO_DATA
+from canopykernels.timeline import change, composite, history
 
 SHAPE = (3, 3)
 VOTES = {

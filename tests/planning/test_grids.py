@@ -6,12 +6,13 @@ import shapely
 from pyproj import Geod
 
 from canopycube.errors import InputError
+from canopycube.geo import cells, wrs2
+from canopycube.geo.areas import pixel_hectares
+from canopycube.geo.blocks import Block, region_blocks
+from canopycube.geo.modis_tiles import modis_tiles
 from canopycube.job.method import GridSettings
 from canopycube.job.region import box_region
-from canopycube.planning import cells, wrs2
-from canopycube.planning.areas import pixel_hectares
-from canopycube.planning.grid import Block, choose_grid, region_blocks
-from canopycube.planning.modis_tiles import modis_tiles
+from canopycube.planning.grid import choose_grid
 
 RONDONIA = box_region(-64.2, -9.0, -63.6, -8.4)
 

@@ -9,9 +9,10 @@ from importlib import import_module
 import pytest
 import shapely
 
-from canopycube import sources
+from canopycube import io, sources
 from canopycube.errors import InputError
-from canopycube.job import Job, confinement
+from canopycube.io import confinement
+from canopycube.job import Job
 from canopycube.job.table import Location
 from canopycube.server.library import Library
 from canopycube.server.roots import Roots
@@ -83,7 +84,7 @@ def test_a_key_that_is_added_later_is_confined_too(tmp_path):
 
 def test_every_record_of_a_file_for_a_worker_asks_for_permission(monkeypatch):
     """Workers are not confined, so a new kind of input must be checked when the plan records it."""
-    names = [module.name for module in pkgutil.iter_modules(sources.__path__, "canopycube.sources.")]
+    names = [found.name for top in (io, sources) for found in pkgutil.walk_packages(top.__path__, f"{top.__name__}.")]
     public = [value for name in names for key, value in vars(import_module(name)).items() if key[0] != "_"]
     kinds = {kind for kind in public if isinstance(kind, type) and is_dataclass(kind)}
     holders = [(kind, field.name) for kind in kinds for field in fields(kind) if field.name in ("href", "hrefs")]

@@ -12,7 +12,7 @@ from odc.geo.geobox import GeoBox
 from PIL import Image
 from rasterio.warp import reproject
 
-from canopycube.analysis.rendering import CHANGE_COLOURS, FOREST, LAYERS, NON_FOREST, as_bytes
+from canopycube.analysis.maps.rendering import CHANGE_COLOURS, FOREST, LAYERS, NON_FOREST, as_bytes
 from canopycube.cube.schema import Change
 from canopycube.server.app import viewer_app
 from canopycube.server.library import cube_id

@@ -1,6 +1,6 @@
 import pytest
 
-from canopycube.sources import network
+from canopycube.io import network
 from tests.sources.provider import Provider
 
 

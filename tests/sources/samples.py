@@ -4,9 +4,10 @@ import numpy as np
 import rasterio
 from affine import Affine
 
+from canopycube.geo import sinusoidal
 from canopycube.job import parse_job
 from canopycube.job.region import read_region
-from canopycube.sources import find_scenes, modis
+from canopycube.sources import find_scenes
 
 OLI = "LC08_L2SP_232066_20190727_20200827_02_T1"
 TM = "LT05_L2SP_232066_20080810_20200829_02_T1"
@@ -53,7 +54,7 @@ def write_hdf(path, values, row, col):
     """Write tree cover in the container of MOD44B, with its first pixel at `row` and `col` of the MODIS grid."""
     from pyhdf.SD import SD, SDC
 
-    box = modis.window_geobox(row, col, *values.shape).boundingbox
+    box = sinusoidal.window_geobox(row, col, *values.shape).boundingbox
     path.parent.mkdir(parents=True, exist_ok=True)
     file = SD(str(path), SDC.WRITE | SDC.CREATE)
     corners = f"UpperLeftPointMtrs=({box.left:f},{box.top:f})\nLowerRightMtrs=({box.right:f},{box.bottom:f})"

@@ -8,12 +8,13 @@ import pytest
 import xarray as xr
 
 from canopycube.errors import InputError, SceneError
+from canopycube.geo import sinusoidal
+from canopycube.io.storage import filesystem
 from canopycube.job import load_job
 from canopycube.job.region import read_region
-from canopycube.sources import find_scenes, list_scenes, modis
-from canopycube.sources.access import try_read
-from canopycube.sources.reference import find_references, read_cover
-from canopycube.storage import filesystem
+from canopycube.sources import find_scenes, list_scenes
+from canopycube.sources.maps.reference import find_references, read_cover
+from canopycube.sources.trial import try_read
 from tests.sources.provider import landsat_items
 from tests.sources.samples import OLI, TM, ids, write_hdf, write_product, write_raster
 
@@ -32,12 +33,12 @@ def upload(folder, prefix):
 
 
 def test_a_job_and_all_its_inputs_in_a_bucket(s3, tmp_path):
-    folder, window = tmp_path / "up", modis.window_geobox(47_300, 56_040, 60, 60)
+    folder, window = tmp_path / "up", sinusoidal.window_geobox(47_300, 56_040, 60, 60)
     write_product(folder / "scenes/São Félix")
     shutil.make_archive(folder / "scenes" / TM, "tar", write_product(tmp_path / "packed", TM))
     cover = np.arange(3600).reshape(60, 60).astype("uint8") % 101
     write_hdf(folder / "maps/MOD44B.A2008065.h11v09.061.hdf", cover, 47_300, 56_040)
-    write_raster(folder / "maps/cover-2019.tif", cover, window.affine, modis.SINUSOIDAL)
+    write_raster(folder / "maps/cover-2019.tif", cover, window.affine, sinusoidal.SINUSOIDAL)
     (folder / "region.json").write_text(REGION)
     (folder / "job.toml").write_text(JOB)
     upload(folder, s3)

@@ -7,10 +7,12 @@ import xarray as xr
 from affine import Affine
 
 from canopycube.errors import InputError, UnreachableError
+from canopycube.io import network
 from canopycube.planning.estimates import describe
 from canopycube.planning.plan import make_plan
-from canopycube.sources import list_scenes, network, stac
-from canopycube.sources.access import try_read
+from canopycube.sources import list_scenes
+from canopycube.sources.catalogue import stac
+from canopycube.sources.trial import try_read
 from tests.sources.provider import DIALECTS, landsat_items
 from tests.sources.samples import OLI, TM, found_by, ids, make_job, oli_on, reasons, write_product, write_raster
 

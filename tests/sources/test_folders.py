@@ -16,9 +16,10 @@ from affine import Affine
 
 import canopycube
 from canopycube.errors import InputError
-from canopycube.sources import files, list_scenes
-from canopycube.sources.access import gdal_options
-from canopycube.sources.mtl import parse_mtl
+from canopycube.io import files
+from canopycube.io.rasters import gdal_options
+from canopycube.sources import list_scenes
+from canopycube.sources.landsat.mtl import parse_mtl
 from canopycube.sources.scene import BANDS
 from tests.sources.samples import OLI, TM, found_by, ids, mtl_text, oli_on, reasons, write_product, write_raster
 

@@ -10,17 +10,18 @@ from odc.geo.geobox import GeoBox
 from pyproj import Transformer
 
 from canopycube.errors import InputError
+from canopycube.geo import sinusoidal
 from canopycube.job.region import read_region
-from canopycube.sources import modis
-from canopycube.sources.elevation import find_dem, read_elevation
-from canopycube.sources.reference import find_references, read_cover
+from canopycube.sources.maps.elevation import find_dem, read_elevation
+from canopycube.sources.maps.reference import find_references, read_cover
+from canopycube.sources.modis import hdf
 from tests.sources.samples import REGION, make_job, write_hdf, write_raster
 
 # The corner where tiles h11v09, h12v09, h11v10 and h12v10 meet, at 60.93° W, 10° S.
 ROW, COL = 10 * 4800, 12 * 4800
 AT_CORNER = [-60.96, -10.03, -60.90, -9.97]
 COVER = np.random.default_rng(0).choice(np.array([*range(101), 200, 253], "uint8"), (80, 80))
-WHOLE = modis.window_geobox(ROW - 40, COL - 40, 80, 80)
+WHOLE = sinusoidal.window_geobox(ROW - 40, COL - 40, 80, 80)
 DEGREES = Affine(0.0003, 0, -61.05, 0, -0.0003, -9.88)
 
 
@@ -39,12 +40,12 @@ def write_quarters(folder, year, quarters=4):
 
 def test_four_hdf_tiles_are_copied_exactly_and_without_a_gap(tmp_path):
     reference = pickle.loads(pickle.dumps(references(write_quarters(tmp_path, 2008))["2008"]))
-    cover = read_cover(reference, modis.window_geobox(ROW - 300, COL - 300, 600, 600))
+    cover = read_cover(reference, sinusoidal.window_geobox(ROW - 300, COL - 300, 600, 600))
     np.testing.assert_array_equal(cover[260:340, 260:340], np.where(COVER == 253, 255, COVER))
     assert (cover != 255).sum() == (COVER != 253).sum()
 
 
-@pytest.mark.parametrize("crs", [modis.SINUSOIDAL, "+proj=sinu +datum=WGS84"])
+@pytest.mark.parametrize("crs", [sinusoidal.SINUSOIDAL, "+proj=sinu +datum=WGS84"])
 def test_an_extract_is_copied_and_its_other_layers_are_ignored(tmp_path, crs):
     for layer in ("Percent_Tree_Cover", "Percent_Tree_Cover_SD", "Quality"):
         values = COVER if layer == "Percent_Tree_Cover" else COVER // 3
@@ -68,11 +69,11 @@ def test_each_epoch_gets_the_nearest_year_that_has_all_its_tiles(tmp_path):
 def test_a_finer_map_is_averaged_without_its_water_and_fill(tmp_path):
     pixels = [[80, 60, 70, 70], [200, 30, 50, 253], [200, 200, 200, 10], [253, 253, 253, 10]]
     fine = np.hstack([np.reshape(pixel, (2, 2)) for pixel in pixels]).repeat(2, 0).repeat(2, 1).astype("uint8")
-    window = modis.window_geobox(ROW, COL, 1, 4)
+    window = sinusoidal.window_geobox(ROW, COL, 1, 4)
     # A margin of one fine pixel puts the file's corner off the MODIS grid.
     for margin in (0, 1):
         transform = window.affine * Affine.scale(0.25) * Affine.translation(-margin, -margin)
-        file = write_raster(tmp_path / "fine.tif", np.pad(fine, margin), transform, modis.SINUSOIDAL)
+        file = write_raster(tmp_path / "fine.tif", np.pad(fine, margin), transform, sinusoidal.SINUSOIDAL)
         assert read_cover(references(file)["2008"], window).tolist() == [[70, 40, 200, 255]]
 
 
@@ -83,7 +84,7 @@ def test_classes_become_the_share_of_each_slanted_pixel(tmp_path):
     cover = read_cover(references(file, forest_values=[10, 95], water_values=80)["2008"], WHOLE)
     forest = shapely.box(-62, -11, -60.93, -9)
     for row in range(0, 70, 7):
-        outlines = [modis.footprint(*WHOLE[row, col].boundingbox) for col in range(25, 55)]
+        outlines = [sinusoidal.footprint(*WHOLE[row, col].boundingbox) for col in range(25, 55)]
         shares = [100 * outline.intersection(forest).area / outline.area for outline in outlines]
         assert min(shares) == 0 and max(shares) == pytest.approx(100)
         np.testing.assert_allclose(cover[row, 25:55], shares, atol=4)
@@ -114,13 +115,13 @@ def test_a_map_across_the_antimeridian_serves_both_sides(tmp_path, west, width):
     file = write_raster(tmp_path / "fiji.tif", np.full((20, width), 77, "uint8"), transform, "EPSG:4326")
     reference = references(file, region=[179.9, -17.1, -179.9, -16.9])["2008"]
     for longitude in (179.999, -179.999):
-        x, y = Transformer.from_crs("EPSG:4326", modis.SINUSOIDAL, always_xy=True).transform(longitude, -17)
-        row, col = int((modis.TOP - y) / modis.PIXEL), int((x - modis.LEFT) / modis.PIXEL)
-        assert (read_cover(reference, modis.window_geobox(row - 5, col - 5, 10, 10)) == 77).all()
+        x, y = Transformer.from_crs("EPSG:4326", sinusoidal.SINUSOIDAL, always_xy=True).transform(longitude, -17)
+        row, col = int((sinusoidal.TOP - y) / sinusoidal.PIXEL), int((x - sinusoidal.LEFT) / sinusoidal.PIXEL)
+        assert (read_cover(reference, sinusoidal.window_geobox(row - 5, col - 5, 10, 10)) == 77).all()
 
 
 def test_a_reference_that_misses_the_region_or_is_damaged_is_the_users_to_correct(tmp_path):
-    file = write_raster(tmp_path / "cover.tif", COVER, WHOLE.affine, modis.SINUSOIDAL)
+    file = write_raster(tmp_path / "cover.tif", COVER, WHOLE.affine, sinusoidal.SINUSOIDAL)
     with pytest.raises(InputError, match=r"cover\.tif misses the region"):
         references(file, region=REGION)
     reference = references(file)["2008"]
@@ -180,8 +181,8 @@ def test_elevation_from_a_catalogue_has_no_seam_between_tiles(serve, tmp_path):
 
 def test_real_hdf_files_are_placed_by_their_own_metadata(shared):
     file = str(next(shared.glob("formats/modis/MCD12Q1*.hdf")))
-    transform, shape = modis.hdf_grid(file, "LC_Type1")
-    assert shape == modis.read_hdf(file, "LC_Type1").shape == (2400, 2400)
-    assert transform.almost_equals(modis.window_geobox(8 * 4800, 0, 1, 1).affine * Affine.scale(2), 0.01)
+    transform, shape = hdf.hdf_grid(file, "LC_Type1")
+    assert shape == hdf.read_hdf(file, "LC_Type1").shape == (2400, 2400)
+    assert transform.almost_equals(sinusoidal.window_geobox(8 * 4800, 0, 1, 1).affine * Affine.scale(2), 0.01)
     with pytest.raises(InputError, match="no dataset Percent_Tree_Cover"):
         references(file)

@@ -8,7 +8,7 @@ from pyproj import Transformer
 
 from canopycube.sources import list_scenes
 from canopycube.sources.reading import SceneReader
-from canopykernels.observation import CLOUD, FLAGS, NO_DATA, SHADOW, VALID
+from canopykernels.imagery.observation import CLOUD, FLAGS, NO_DATA, SHADOW, VALID
 from tests.sources.samples import OLI, UTM, write_product, write_raster
 
 OWN = GeoBox((64, 64), UTM, "EPSG:32620")

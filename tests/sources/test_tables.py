@@ -6,9 +6,9 @@ from affine import Affine
 
 from canopycube.errors import InputError
 from canopycube.sources import list_scenes
-from canopycube.sources.access import try_read
 from canopycube.sources.headers import HeaderReader, read_header
 from canopycube.sources.scene import Layer
+from canopycube.sources.trial import try_read
 from tests.sources.samples import UTM, found_by, ids, write_raster
 
 HEADER = "file,date,sensor,path,row,bands,scale,offset"

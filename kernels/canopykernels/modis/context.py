@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from canopykernels import trees
+from canopykernels.imagery.observation import NO_DATA
 from canopykernels.modis.pruning import bagged_trees
-from canopykernels.observation import NO_DATA
 
 # The index reads a pixel and two rings of eight. The outer one gets past bands that were enlarged from coarser pixels.
 _RINGS = (1, 3)

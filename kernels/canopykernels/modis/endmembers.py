@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from canopykernels import spectra
+from canopykernels.imagery import spectra
 
 VEGETATION, SHADE, SOIL = range(3)
 # Where the search starts, as the paper's starts from Landsat, and what stands in for a corner that the data lack.

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from canopykernels.modis import carrying, context, shores
+from canopykernels.imagery.observation import NIR, NO_DATA, RED, REFLECTANCE_UNITS, SWIR1
+from canopykernels.imagery.spectra import is_water
+from canopykernels.modis import context, drift, shores
 from canopykernels.modis.calibration import IDENTITY, calibrated, fit_line, window_errors
 from canopykernels.modis.endmembers import SHADE, SOIL, complete, find_endmembers
 from canopykernels.modis.isodata import isodata, nearest
 from canopykernels.modis.labels import require_both_classes
-from canopykernels.observation import NIR, NO_DATA, RED, REFLECTANCE_UNITS, SWIR1
-from canopykernels.spectra import is_water
 from canopykernels.trees.ensemble import constant
 from canopykernels.unmixing import unmix
 
@@ -112,7 +112,7 @@ def calibrate(
         with_trees = errors_of(_with_trees(trial, patches[:, ~aside], truth[~aside], seed))
         if _summed_rmse(with_trees) < _summed_rmse(errors["after"]):
             errors["after"], final = with_trees, _with_trees(final, patches, truth, seed)
-            both, cover = carrying.with_faint_copy(_whole(patches), truth, apply(final, patches).water)
+            both, cover = drift.with_faint_copy(_whole(patches), truth, apply(final, patches).water)
             fresh = context.fit(_unmixed(model, both), cover, seed)
             return final._replace(fresh=fresh), notes | {"regression": "bagged"}
     return final, notes | {"regression": "paper"} | dict(zip(("slope", "intercept"), final.line.round(4).tolist()))
@@ -132,7 +132,7 @@ def apply(model: Model, spectra: NDArray[np.float32], learnt: NDArray[np.float32
         share = unit * context.predict(model.regression, layers, ~water)
         if learnt is not None:
             faint = unit * context.predict(model.fresh, layers, ~water)
-            share = carrying.blended(share, faint, apply(model, learnt).forest)
+            share = drift.blended(share, faint, apply(model, learnt).forest)
     else:
         forest = _vegetated(mixture, model.limits)
         forest[forest] = model.is_forest[nearest(spectra[:, forest], model.centres)]

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from canopykernels.mode import could_be_forest, find_mode
+from canopykernels.imagery.mode import could_be_forest, find_mode
+from canopykernels.imagery.observation import NIR, RED
 from canopykernels.modis.isodata import isodata, nearest
 from canopykernels.modis.labels import TooLittleTrainingError
-from canopykernels.observation import NIR, RED
 
 _NDVI_DEVIATIONS = 2.5
 _CLUSTERS, _LEAST_CLUSTER_DISTANCE = 50, 100

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from canopykernels.imagery.observation import NIR, NO_DATA, RED, REFLECTANCE_UNITS, SWIR1
 from canopykernels.modis.views import median
-from canopykernels.observation import NIR, NO_DATA, RED, REFLECTANCE_UNITS, SWIR1
 
 # MODIS's own numbers for the reflectance layers of a monthly composite. Temperature follows them.
 BAND_NUMBERS = (3, 4, 1, 2, 6, 7, 5)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from canopykernels.observation import NO_DATA
+from canopykernels.imagery.observation import NO_DATA
 
 # Clear and muddy water, in the units of `spectra`. Each river lies somewhere between them.
 WATERS = np.array([[200, 250, 150, 100, 50, 30], [700, 1100, 1300, 900, 150, 80]], float)

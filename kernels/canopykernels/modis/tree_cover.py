@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from canopykernels import spectra
-from canopykernels.modis import carrying, context, shores
+from canopykernels.imagery import spectra
+from canopykernels.imagery.observation import N_BANDS, NO_DATA
+from canopykernels.modis import context, drift, shores
 from canopykernels.modis.labels import Labels, TooLittleTrainingError, require_both_classes
 from canopykernels.modis.metrics import METRICS, PLAIN_METRICS, steady_metrics
 from canopykernels.modis.pruning import pruned_tree
-from canopykernels.observation import N_BANDS, NO_DATA
 from canopykernels.trees.ensemble import LEAF, Ensemble, constant
 from canopykernels.trees.inference import predict
 
@@ -88,7 +88,7 @@ def _votes(
     percent = context.predict(trees.cover, metrics, where)
     if before is not None:
         faint = context.predict(trees.fresh, metrics, where)
-        percent = np.rint(100 * carrying.blended(percent / 100, faint / 100, before)).astype(np.uint8)
+        percent = np.rint(100 * drift.blended(percent / 100, faint / 100, before)).astype(np.uint8)
     return np.stack([percent, *(predict(tree, metrics, where) for tree in (trees.water, trees.rural))])
 
 
@@ -102,7 +102,7 @@ def _fit_trees(
     cover, errors = _cover_trees(metrics, truth, grows, seed, bagged)
     trees = Trees(
         cover,
-        context.fit(*carrying.with_faint_copy(metrics, truth, labels.water > 0), seed) if cover.has_context else cover,
+        context.fit(*drift.with_faint_copy(metrics, truth, labels.water > 0), seed) if cover.has_context else cover,
         _class_tree(metrics[:, known], water[known], grows[known], seed),
         _class_tree(metrics[:, land], labels.rural[land] > 0.5, grows[land], seed),
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from canopykernels.observation import NO_DATA
+from canopykernels.imagery.observation import NO_DATA
 
 UNUSABLE, DOUBTFUL, GOOD = 0, 1, 2
 _VALID_REFLECTANCE = (-100, 16000)

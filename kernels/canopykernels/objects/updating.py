@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from canopykernels import spectra
-from canopykernels.observation import NIR, RED, REFLECTANCE_UNITS, SWIR1
+from canopykernels.imagery import spectra
+from canopykernels.imagery.observation import NIR, RED, REFLECTANCE_UNITS, SWIR1
 
 # Brightness and greenness for reflectance (Crist 1985).
 TASSELED_CAP = np.array(

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from canopycube.analysis.origin import open_marked
+from canopycube.analysis.stored import open_marked
 from canopycube.cube.versions import VersionChoice
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ class Canopy:
         min_area, min_width : float, optional
             Count only the loss in `patches` of these hectares and metres. The rest is `small_loss_ha`.
         """
-        from canopycube.analysis.statistics import summarize
+        from canopycube.analysis.stats.areas import summarize
 
         unit = {"min_area": min_area, "min_width": min_width}
         return summarize(self._cube, zones, id_field=id_field, since=since, **unit).table(by)
@@ -146,7 +146,7 @@ class Canopy:
         epoch : str, optional
             The last by default.
         """
-        from canopycube.analysis.separability import separability_table
+        from canopycube.analysis.stats.separability import separability_table
 
         return separability_table(self._cube, areas, field, variables, epoch)
 
@@ -165,7 +165,7 @@ class Canopy:
         ax : matplotlib Axes, optional
             Where to draw. A new figure by default.
         """
-        from canopycube.analysis.plotting import draw_map
+        from canopycube.analysis.maps.plotting import draw_map
 
         if ax is None:
             from matplotlib import pyplot

@@ -7,8 +7,8 @@ import xarray as xr
 import zarr
 from numpy.typing import NDArray
 
-from canopycube.analysis.origin import Origin, origin_of
-from canopycube.analysis.runs import Box
+from canopycube.analysis.spans import Box
+from canopycube.analysis.stored import Origin, origin_of
 from canopycube.cube.versions import read_version
 
 

@@ -10,14 +10,14 @@ import shapely
 import xarray as xr
 from numpy.typing import NDArray
 
-from canopycube.analysis.origin import origin_of
 from canopycube.analysis.readers import steps
-from canopycube.analysis.runs import Runs
+from canopycube.analysis.spans import Runs
+from canopycube.analysis.stored import origin_of
 from canopycube.analysis.windows import grid_of
 from canopycube.analysis.zones import as_features, lonlat_bounds, place
-from canopycube.cube.schema import CHUNK
 from canopycube.errors import InputError
-from canopycube.job.geometry import LONLAT, transformer
+from canopycube.geo import CHUNK
+from canopycube.geo.geometry import LONLAT, transformer
 
 
 def clip(cube: xr.Dataset, region: Any) -> xr.Dataset:

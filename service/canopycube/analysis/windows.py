@@ -14,9 +14,9 @@ from odc.geo.geobox import GeoBox
 from odc.geo.xr import ODCExtensionDs
 
 from canopycube.analysis.readers import DatasetReader, StoreReader, reader_of, steps
-from canopycube.analysis.runs import Box
-from canopycube.cube.schema import CHUNK
+from canopycube.analysis.spans import Box
 from canopycube.errors import InputError
+from canopycube.geo import CHUNK
 
 WINDOW = 2 * CHUNK
 _WINDOWS_IN_FLIGHT = 512

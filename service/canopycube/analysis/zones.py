@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 from shapely.geometry import shape
 
-from canopycube.analysis.runs import Runs, trace
+from canopycube.analysis.spans import Runs, trace
 from canopycube.errors import InputError
-from canopycube.job.geometry import LONLAT, to_lonlat, transformer, widened
+from canopycube.geo.geometry import LONLAT, to_lonlat, transformer, widened
+from canopycube.io.storage import resolve
+from canopycube.io.text import normal_key
 from canopycube.job.region import Feature, box_region, read_features
-from canopycube.job.text import normal_key
-from canopycube.storage import resolve
 
 # Edges are straight in degrees. One of this length bends by centimetres when projected.
 _STEP_DEGREES = 0.01

@@ -48,8 +48,8 @@ def stats(
 ) -> None:
     """Mapped hectares of forest, loss and gain, for a cube or for each zone."""
     from canopycube.analysis import open_cube
-    from canopycube.analysis.spreadsheets import statistics_destination, to_csv, write_csv
-    from canopycube.analysis.statistics import TABLES, summarize
+    from canopycube.analysis.stats.areas import TABLES, summarize
+    from canopycube.io.spreadsheets import statistics_destination, to_csv, write_csv
 
     if by not in (None, *TABLES):
         raise InputError(f"There is no table by {by!r}. Choose from {', '.join(TABLES)}.")
@@ -109,7 +109,7 @@ def export(
     as_json: JsonOption = False,
 ) -> None:
     """Write a cube as Cloud-Optimized GeoTIFFs or as plain Zarr, or its loss as polygons."""
-    from canopycube.analysis.export import export as write
+    from canopycube.analysis.export.formats import export as write
 
     names = [name for listed in variable or [] for name in listed.replace(",", " ").split()]
     part = _box_or_file(region) if region else None
@@ -146,8 +146,9 @@ def sample(
     as_json: JsonOption = False,
 ) -> None:
     """Draw a stratified random sample of pixels to label, for assess."""
-    from canopycube.analysis import open_cube, sampling
-    from canopycube.analysis.strata import Census, Theme
+    from canopycube.analysis import open_cube
+    from canopycube.analysis.accuracy import sampling
+    from canopycube.analysis.accuracy.strata import Census, Theme
 
     dataset = open_cube(cube, version)
     theme = Theme.chosen(dataset, epoch=epoch, period=period)
@@ -178,7 +179,7 @@ def assess(
     as_json: JsonOption = False,
 ) -> None:
     """Estimate accuracy and areas, with 95 % intervals, from a labelled sample or a table of counts."""
-    from canopycube.analysis.assessment import assess_counts, assess_sample
+    from canopycube.analysis.accuracy.assessment import assess_counts, assess_sample
 
     if counts and not cube:
         result = assess_counts(counts)
@@ -225,7 +226,7 @@ def report(
     as_json: JsonOption = False,
 ) -> None:
     """Write one self-contained web page with a cube's maps, figures, gaps and method."""
-    from canopycube.analysis.report import write_report
+    from canopycube.analysis.export.report import write_report
 
     with cluster_at(scheduler):
         file = write_report(cube, out, version=version, zones=zones, id_field=id_field, since=since, sample=sample)

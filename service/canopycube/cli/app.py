@@ -8,7 +8,7 @@ import typer
 
 from canopycube.cli import answers, inputs, objects, running, service, versions
 from canopycube.errors import CanopyCubeError, InputError
-from canopycube.storage import without_secrets
+from canopycube.io.storage import without_secrets
 
 # Each module lists its COMMANDS, and imports what they need inside them so that --help is quick.
 _MODULES = (running, inputs, versions, answers, objects, service)

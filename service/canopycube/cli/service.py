@@ -21,9 +21,9 @@ from canopycube.cli.output import (
 )
 from canopycube.cli.running import WorkersOption, print_result
 from canopycube.errors import CanopyCubeError, InputError
+from canopycube.io.storage import resolve
 from canopycube.server import ServiceClient
 from canopycube.server.settings import Settings, token_from_environment
-from canopycube.storage import resolve
 
 if TYPE_CHECKING:
     from canopycube.server.client import Status

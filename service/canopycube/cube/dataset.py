@@ -5,7 +5,7 @@ import os
 import xarray as xr
 
 from canopycube.cube.versions import VersionChoice, read_version
-from canopycube.storage import resolve
+from canopycube.io.storage import resolve
 
 
 def open_dataset(

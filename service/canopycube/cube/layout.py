@@ -13,7 +13,8 @@ from odc.geo.geobox import GeoBox
 from zarr.abc.store import Store
 from zarr.codecs import BloscCodec
 
-from canopycube.cube.schema import CHUNK, OVERVIEW_VARIABLES, TIME_ATTRS, Variable, overview_factors
+from canopycube.cube.schema import OVERVIEW_VARIABLES, TIME_ATTRS, Variable, overview_factors
+from canopycube.geo import CHUNK
 from canopycube.job.epochs import Epoch
 
 _CODEC = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")

@@ -8,7 +8,7 @@ from pathlib import Path
 import icechunk
 
 from canopycube.errors import CanopyCubeError, InputError, UnreachableError
-from canopycube.storage import (
+from canopycube.io.storage import (
     filesystem,
     is_url,
     lasting_failure,

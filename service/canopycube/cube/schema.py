@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
 
+from canopycube.geo import CHUNK
 from canopycube.sources.scene import BANDS
 
 FORMAT = 1
-CHUNK = 512
 OVERVIEW_STEP = 4
 FOREST_LIKELIHOOD = 50
 TIME_ATTRS = {"units": "days since 1970-01-01", "calendar": "proleptic_gregorian"}

@@ -12,7 +12,7 @@ import zarr
 from canopycube.cube.repository import open_repository
 from canopycube.cube.schema import FORMAT
 from canopycube.errors import InputError
-from canopycube.storage import resolve
+from canopycube.io.storage import resolve
 
 VersionChoice = str | int | dt.date | None
 

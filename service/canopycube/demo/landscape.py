@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 from scipy import ndimage
 
-from canopykernels import spectra
+from canopykernels.imagery import spectra
 
 NEVER = 9999
 _RIVER = np.array([500, 800, 900, 500, 90, 50])

@@ -14,8 +14,8 @@ from scipy import ndimage
 
 from canopycube.demo.landscape import Landscape, smooth_noise
 from canopycube.errors import InputError
-from canopycube.job.geometry import LONLAT, transformer
-from canopykernels import spectra
+from canopycube.geo.geometry import LONLAT, transformer
+from canopykernels.imagery import spectra
 
 _NOTICE = "These files are simulated by `canopycube demo`. They are not Landsat data, and show no real place.\n"
 NOTICE_FILE = "SIMULATED.txt"

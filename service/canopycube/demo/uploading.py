@@ -5,9 +5,9 @@ from pathlib import Path
 
 from canopycube.cube.repository import refuse_foreign_output
 from canopycube.demo.products import NOTICE_FILE
-from canopycube.engine.attempts import FIRST_CONTACT_SECONDS, persist
 from canopycube.errors import InputError
-from canopycube.storage import visible_files, write_whole
+from canopycube.io.retry import FIRST_CONTACT_SECONDS, persist
+from canopycube.io.storage import visible_files, write_whole
 
 
 def upload_demo(folder: Path, output: str) -> str:

@@ -5,6 +5,7 @@ a few tasks for each thread, however large the job.
 """
 
 import heapq
+import pickle
 import queue
 import time
 import uuid
@@ -16,11 +17,12 @@ import cloudpickle
 from distributed import Client, Future, KilledWorker
 from distributed.client import FutureCancelledError
 
-from canopycube.engine.attempts import on_worker
+import canopycube
 from canopycube.engine.progress import Progress
-from canopycube.engine.tasks import RELEASE, Task
-from canopycube.errors import CancelledError, CanopyCubeError, SceneError, UnreachableError
-from canopycube.stages.work import algorithm
+from canopycube.errors import CancelledError, CanopyCubeError, InputError, SceneError, UnreachableError
+from canopycube.io.retry import persist_on_worker
+from canopycube.work.store import algorithm
+from canopycube.work.tasks import RELEASE, Task
 
 _SENT_PER_THREAD = 3
 # How far past unfinished tasks new ones may start. This is what bounds the staged pixels.
@@ -41,6 +43,16 @@ def dispatch(
     After a damaged scene nothing new starts, because the plan must change. Any other failure is raised.
     """
     return _Dispatcher(client, tasks, progress, collect).run()
+
+
+def on_worker(pickled_call: bytes, expected_algorithm: str) -> Any:
+    """The body of every dask task. A worker that joins later can have other code than the client."""
+    if algorithm() != expected_algorithm:
+        raise InputError(
+            f"A worker has other canopycube code (version {canopycube.__version__}) than the client. "
+            "Install the same release everywhere, and restart the workers."
+        )
+    return persist_on_worker(pickle.loads(pickled_call))
 
 
 class _Dispatcher:

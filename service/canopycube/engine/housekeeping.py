@@ -13,11 +13,11 @@ from pathlib import Path
 
 from canopycube.cube.repository import find_repository, refuse_foreign_output
 from canopycube.cube.versions import history, read_document
-from canopycube.engine.attempts import FIRST_CONTACT_SECONDS, persist
 from canopycube.engine.lock import hold
 from canopycube.engine.progress import Progress
 from canopycube.errors import InputError
-from canopycube.storage import filesystem, is_url, refuse_unwritable, resolve, visible_files, write_whole
+from canopycube.io.retry import FIRST_CONTACT_SECONDS, persist
+from canopycube.io.storage import filesystem, is_url, refuse_unwritable, resolve, visible_files, write_whole
 
 # Kinds of result that no later run needs, once the composites are there and once the run has ended.
 SPENT = ("staged", "sample")

@@ -9,11 +9,11 @@ import threading
 import time
 from contextlib import suppress
 
-from canopycube.engine.attempts import persist
 from canopycube.engine.holder import Holder, busy
 from canopycube.engine.progress import Progress
 from canopycube.errors import BusyError, CancelledError
-from canopycube.storage import filesystem
+from canopycube.io.retry import persist
+from canopycube.io.storage import filesystem
 
 BEAT_SECONDS = 2.0
 BEATS_IN_LEASE = 10

@@ -8,11 +8,11 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from canopycube.engine.attempts import persist
 from canopycube.engine.holder import Holder, busy
 from canopycube.engine.lease import Lease
 from canopycube.engine.progress import Progress
-from canopycube.storage import is_url
+from canopycube.io.retry import persist
+from canopycube.io.storage import is_url
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,9 @@
 from functools import partial
 
 from canopycube.cube.repository import refuse_foreign_output
-from canopycube.engine.attempts import FIRST_CONTACT_SECONDS, persist
+from canopycube.engine.commit import extendable_version
 from canopycube.engine.housekeeping import refuse_foreign_work
-from canopycube.engine.publishing import extendable_version
+from canopycube.io.retry import FIRST_CONTACT_SECONDS, persist
 from canopycube.job import Job
 from canopycube.planning.estimates import refuse_if_too_large
 from canopycube.planning.plan import Plan, make_plan

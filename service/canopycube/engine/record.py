@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 
 import canopycube
 from canopycube.cube.schema import FORMAT
-from canopycube.engine.keys import Keys
-from canopycube.engine.modis_record import forest_definition, modis_record, modis_warnings
-from canopycube.engine.publishing import Contents, Latest, grid_summary
+from canopycube.engine.commit import Contents, Latest, grid_summary
+from canopycube.geo.geometry import area_km2
+from canopycube.io.files import file_name
+from canopycube.io.storage import without_secrets
 from canopycube.job import Job
-from canopycube.job.geometry import area_km2
+from canopycube.pipelines.modis.record import forest_definition, modis_record, modis_warnings
+from canopycube.pipelines.optical.keys import Keys
 from canopycube.planning.plan import Plan
-from canopycube.sources.files import file_name
-from canopycube.sources.reference import Reference
-from canopycube.stages.work import WorkStore, algorithm, digest
-from canopycube.storage import without_secrets
-from canopykernels import terrain
+from canopycube.sources.maps.reference import Reference
+from canopycube.work.store import WorkStore, algorithm, digest
+from canopykernels.imagery import terrain
 
 # Below these, a map needs a second look before its hectares are published.
 _MIN_SEEN_SHARE = 0.9

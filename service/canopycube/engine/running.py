@@ -12,27 +12,27 @@ from typing import Any
 from distributed import Client
 
 from canopycube.cube.repository import create_repository
-from canopycube.engine.attempts import persist
 from canopycube.engine.cluster import connect
+from canopycube.engine.commit import Draft, Latest, find_latest
 from canopycube.engine.dispatch import dispatch
 from canopycube.engine.housekeeping import SCRATCH, SPENT, mark, sweep
-from canopycube.engine.keys import Keys
 from canopycube.engine.lock import Lock, hold
-from canopycube.engine.modis_cube import ModisCubeKeys, job_tasks
 from canopycube.engine.preflight import checked_plan
 from canopycube.engine.progress import Progress
-from canopycube.engine.publishing import Draft, Latest, find_latest
 from canopycube.engine.record import make_record
-from canopycube.engine.registration import Registration
 from canopycube.engine.result import Result
-from canopycube.engine.tasks import RELEASE, STAGES, Task, TaskList
 from canopycube.engine.workers import Input, Needs, examine_cluster
 from canopycube.errors import SceneError
+from canopycube.io.retry import persist
 from canopycube.job import Job, load_job
+from canopycube.pipelines.modis.mosaic import ModisCubeKeys, job_tasks
+from canopycube.pipelines.optical.keys import Keys
+from canopycube.pipelines.optical.registration.step import Registration
 from canopycube.planning.estimates import refuse_if_too_large, worker_memory_bytes
 from canopycube.planning.plan import Plan
-from canopycube.sources.access import try_read
-from canopycube.stages.work import WorkMissingError, WorkStore
+from canopycube.sources.trial import try_read
+from canopycube.work.store import WorkMissingError, WorkStore
+from canopycube.work.tasks import RELEASE, STAGES, Task, TaskList
 
 # How often one result is made again after it has vanished from the work store.
 _REPAIRS = 3

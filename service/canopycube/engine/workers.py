@@ -14,12 +14,12 @@ from distributed import Client
 
 import canopycube
 from canopycube.cube.repository import find_repository
-from canopycube.engine.attempts import FIRST_CONTACT_SECONDS, persist, persist_on_worker
 from canopycube.errors import CanopyCubeError, InputError
-from canopycube.sources import transfer
-from canopycube.sources.access import stored_file
-from canopycube.stages.work import WorkMissingError, WorkStore, code_digest, digest
-from canopycube.storage import s3_endpoint, without_secrets
+from canopycube.io import transfer
+from canopycube.io.rasters import stored_file
+from canopycube.io.retry import FIRST_CONTACT_SECONDS, persist, persist_on_worker
+from canopycube.io.storage import s3_endpoint, without_secrets
+from canopycube.work.store import WorkMissingError, WorkStore, code_digest, digest
 
 T = TypeVar("T")
 _SAME_RELEASE = "Install the same release everywhere, and restart the scheduler and the workers."

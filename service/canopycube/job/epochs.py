@@ -7,8 +7,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
+from canopycube.io.text import parse_date
 from canopycube.job.table import Table
-from canopycube.job.text import parse_date
 
 MAX_EPOCHS = 200
 Year = Annotated[int, Field(ge=1982, le=2080)]

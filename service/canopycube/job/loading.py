@@ -14,9 +14,9 @@ from typing import Any, Literal, get_args, get_origin
 from pydantic import BaseModel, ValidationError
 
 from canopycube.errors import InputError
+from canopycube.io.storage import is_url, resolve, without_secrets
+from canopycube.io.text import normal_key, read_text
 from canopycube.job.settings import Job
-from canopycube.job.text import normal_key, read_text
-from canopycube.storage import is_url, resolve, without_secrets
 
 MAX_JOB_BYTES = 2**20
 _REGION_FORMS = "write [west, south, east, north] in degrees, or the path of a vector file"

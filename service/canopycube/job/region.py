@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import shapely
 
 from canopycube.errors import InputError
-from canopycube.job.geometry import area_km2, project, wrapped
-from canopycube.job.text import normal_key
+from canopycube.geo.geometry import area_km2, project, wrapped
+from canopycube.io.storage import without_secrets
+from canopycube.io.text import normal_key
+from canopycube.io.vectors import Feature, read_features
 from canopycube.job.units import find_units
-from canopycube.job.vectors import Feature, read_features
-from canopycube.storage import without_secrets
 
 if TYPE_CHECKING:
     from canopycube.job.settings import Job

@@ -5,12 +5,12 @@ from typing import Any, Literal
 
 from pydantic import Field, field_validator, model_validator
 
+from canopycube.io.storage import without_secrets
 from canopycube.job import method, objects
 from canopycube.job.epochs import Epoch, Yearly, in_order
 from canopycube.job.inputs import AttributeValues, LandsatSettings, ReferenceSettings
 from canopycube.job.modis import ModisSettings
 from canopycube.job.table import Location, Table
-from canopycube.storage import without_secrets
 
 
 class Job(Table):

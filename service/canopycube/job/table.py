@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationInfo
 
-from canopycube.storage import resolve
+from canopycube.io.storage import resolve
 
 
 class Table(BaseModel):

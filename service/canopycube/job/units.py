@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pyproj import Geod
 
 from canopycube.errors import InputError
-from canopycube.job.geometry import wrapped
+from canopycube.geo.geometry import wrapped
 from canopycube.job.objects import UnitSettings
 
 MAX_UNITS = 20_000

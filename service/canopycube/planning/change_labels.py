@@ -6,9 +6,10 @@ import shapely
 from odc.geo.geobox import GeoBox
 
 from canopycube.errors import InputError
+from canopycube.geo.geometry import project
+from canopycube.io.text import normal_key
 from canopycube.job import Job
-from canopycube.job.region import project, read_features
-from canopycube.job.text import normal_key
+from canopycube.job.region import read_features
 
 _LOSS = ("loss", "deforestation", "deforested", "change", "changed", "1", "true", "yes")
 _UNCHANGED = ("unchanged", "stable", "none", "no change", "0", "false", "no")

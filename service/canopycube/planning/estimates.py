@@ -5,17 +5,16 @@ from typing import Any
 import numpy as np
 import shapely
 
-from canopycube.cube.schema import CHUNK
 from canopycube.errors import InputError
-from canopycube.job.region import area_km2
-from canopycube.planning import wrs2
-from canopycube.planning.grid import SECTOR
+from canopycube.geo import CHUNK, wrs2
+from canopycube.geo.blocks import SECTOR
+from canopycube.geo.geometry import area_km2
+from canopycube.geo.modis_tiles import modis_tiles
+from canopycube.geo.sinusoidal import SINUSOIDAL
 from canopycube.planning.modis_estimates import modis_costs, task_memory_bytes
-from canopycube.planning.modis_tiles import modis_tiles
 from canopycube.planning.places import group_by_place
 from canopycube.planning.plan import Plan
 from canopycube.sources import Scene
-from canopycube.sources.modis import SINUSOIDAL
 
 # Rates measured by the benchmarks; docs/performance.md gives the method.
 _CORE_SECONDS_PER_OBSERVED_PIXEL = 0.25e-6

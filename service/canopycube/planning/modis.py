@@ -16,21 +16,21 @@ from affine import Affine
 from odc.geo.geobox import GeoBox
 
 from canopycube.errors import InputError
+from canopycube.geo import sinusoidal
+from canopycube.geo.geometry import project, widened
+from canopycube.geo.modis_tiles import REFERENCE_CHUNK, modis_squares
+from canopycube.io.files import fingerprint
+from canopycube.io.storage import without_secrets
 from canopycube.job import Job
 from canopycube.job.epochs import Epoch
-from canopycube.job.geometry import project, widened
 from canopycube.job.inputs import MODIS_CATALOGUES
 from canopycube.job.method import PAPER_PRESET, GridSettings
-from canopycube.planning.modis_tiles import REFERENCE_CHUNK, modis_squares
 from canopycube.planning.training import Training, find_training
-from canopycube.sources import modis
-from canopycube.sources.files import fingerprint
-from canopycube.sources.granule_reading import DATASETS
-from canopycube.sources.granules import REFLECTANCE, Extent, Granule, find_granules
-from canopycube.sources.layers import SCENE_REACH_DEGREES
-from canopycube.sources.reference import Reference
-from canopycube.sources.stac import Dates
-from canopycube.storage import without_secrets
+from canopycube.sources.catalogue.stac import Dates
+from canopycube.sources.maps.layers import SCENE_REACH_DEGREES
+from canopycube.sources.maps.reference import Reference
+from canopycube.sources.modis.granules import REFLECTANCE, Extent, Granule, find_granules
+from canopycube.sources.modis.reading import DATASETS
 
 Chunk = tuple[int, int]
 # The side of each method's pixels, in those of the 231.66 m grid.
@@ -129,12 +129,12 @@ def modis_grid(job: Job, region: shapely.Geometry) -> GeoBox:
     """The part of the method's MODIS grid that holds every pixel whose centre is in the region."""
     if job.grid not in (GridSettings(), GridSettings(**PAPER_PRESET["grid"])):
         raise InputError("A job without [landsat] makes its cube on the MODIS grid. Remove its [grid] table.")
-    size = STEPS[job.reference.method] * modis.PIXEL
-    west, south, east, north = project(region, modis.SINUSOIDAL).bounds
-    left, right = (round((x - modis.LEFT) / size) for x in (west, east))
-    top, bottom = (round((modis.TOP - y) / size) for y in (north, south))
-    crs = pyproj.CRS(modis.SINUSOIDAL).to_wkt().replace('"unknown"', '"MODIS Sinusoidal"', 1)
-    corner = Affine(size, 0, modis.LEFT + left * size, 0, -size, modis.TOP - top * size)
+    size = STEPS[job.reference.method] * sinusoidal.PIXEL
+    west, south, east, north = project(region, sinusoidal.SINUSOIDAL).bounds
+    left, right = (round((x - sinusoidal.LEFT) / size) for x in (west, east))
+    top, bottom = (round((sinusoidal.TOP - y) / size) for y in (north, south))
+    crs = pyproj.CRS(sinusoidal.SINUSOIDAL).to_wkt().replace('"unknown"', '"MODIS Sinusoidal"', 1)
+    corner = Affine(size, 0, sinusoidal.LEFT + left * size, 0, -size, sinusoidal.TOP - top * size)
     return GeoBox((max(bottom - top, 2), max(right - left, 2)), corner, crs)
 
 

@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from canopycube.geo.modis_tiles import REFERENCE_CHUNK
 from canopycube.planning.modis import STEPS, ModisPlan, chunk_extent
-from canopycube.planning.modis_tiles import REFERENCE_CHUNK
-from canopycube.sources import granules
-from canopycube.sources.granule_reading import DATASETS
+from canopycube.sources.modis import granules
+from canopycube.sources.modis.reading import DATASETS
 from canopykernels.modis.metrics import METRICS
 
 # A chunk's months are held as eight int16 layers, and its views as seven, with room to sort one.

@@ -7,10 +7,11 @@ from collections.abc import Iterable
 import shapely
 
 from canopycube.errors import InputError
+from canopycube.io.storage import without_secrets
 from canopycube.job.method import RegistrationSettings
-from canopycube.sources import Scene, layers
+from canopycube.sources import Scene
+from canopycube.sources.maps import layers
 from canopycube.sources.scene import Layer
-from canopycube.storage import without_secrets
 
 _MIN_SHARED = 0.2
 # Matching ignores gain, so counts only have to fit an observation's range. Floats are taken for reflectance.

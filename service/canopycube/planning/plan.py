@@ -12,16 +12,17 @@ import shapely
 from odc.geo.geobox import GeoBox
 
 from canopycube.errors import CanopyCubeError, InputError
+from canopycube.geo.blocks import Block, block_boxes, region_blocks
+from canopycube.geo.geometry import LONLAT, transformer
 from canopycube.job import Job
-from canopycube.job.geometry import LONLAT, transformer
 from canopycube.job.region import read_region
 from canopycube.planning.change_labels import ChangeLabel, read_change_labels
-from canopycube.planning.grid import Block, block_boxes, choose_grid, region_blocks
+from canopycube.planning.grid import choose_grid
 from canopycube.planning.modis import ModisPlan, built_references, modis_grid, plan_modis
 from canopycube.planning.places import find_base
 from canopycube.sources import Scene, find_scenes
-from canopycube.sources.elevation import Dem, find_dem
-from canopycube.sources.reference import Reference, find_references
+from canopycube.sources.maps.elevation import Dem, find_dem
+from canopycube.sources.maps.reference import Reference, find_references
 from canopycube.sources.selection import in_order
 
 # Catalogue footprints are simplified, and a block reads a little past its edge.

@@ -11,13 +11,14 @@ from affine import Affine
 from canopycube.cube.repository import find_repository
 from canopycube.cube.versions import read_document, read_version
 from canopycube.errors import InputError
+from canopycube.io.files import fingerprint
+from canopycube.io.storage import without_secrets
 from canopycube.job import Job
 from canopycube.job.epochs import Epoch
 from canopycube.job.inputs import ReferenceSettings
-from canopycube.sources import Scene, headers, layers, list_scenes
-from canopycube.sources.files import fingerprint
+from canopycube.sources import Scene, headers, list_scenes
+from canopycube.sources.maps import layers
 from canopycube.sources.scene import BANDS
-from canopycube.storage import without_secrets
 
 MAX_SCENES = 100
 _FIRST_MODIS_YEAR = 2000

@@ -17,7 +17,8 @@ from xstatic.pkg import leaflet
 
 import canopycube
 from canopycube.errors import CanopyCubeError
-from canopycube.job.confinement import confine
+from canopycube.io.confinement import confine
+from canopycube.io.storage import resolve, without_secrets
 from canopycube.server.cluster import SharedCluster
 from canopycube.server.cube_routes import cube_routes
 from canopycube.server.errors import STATUSES
@@ -31,7 +32,6 @@ from canopycube.server.roots import Roots
 from canopycube.server.runner import Runner
 from canopycube.server.settings import Settings
 from canopycube.server.store import Store
-from canopycube.storage import resolve, without_secrets
 
 _STATIC = Path(__file__).parent / "static"
 # This only documents the token. The guard checks it.

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any, Self
 from urllib.parse import quote, urlsplit
 
 from canopycube.errors import CanopyCubeError, InputError, UnreachableError
+from canopycube.io.storage import is_url, resolve, without_secrets
 from canopycube.server.settings import DEFAULT_PORT, is_loopback, token_from_environment
-from canopycube.storage import is_url, resolve, without_secrets
 
 if TYPE_CHECKING:
     from canopycube.job import Job
@@ -154,10 +154,10 @@ def _answer(response: Any, server: str) -> Any:
 def _submission(job: Job | str | os.PathLike[str], overrides: Sequence[str]) -> dict[str, Any]:
     import tomli_w
 
+    from canopycube.io.text import read_text
     from canopycube.job import Job, parse_job_text
     from canopycube.job.loading import MAX_JOB_BYTES
     from canopycube.job.region import read_region
-    from canopycube.job.text import read_text
 
     if isinstance(job, Job):
         text, saved_in = tomli_w.dumps(job.model_dump(mode="json", exclude_none=True)), None

@@ -18,21 +18,21 @@ from starlette.background import BackgroundTask
 
 import canopycube
 from canopycube.analysis import open_cube
-from canopycube.analysis.export import export
-from canopycube.analysis.rendering import choose_layer
-from canopycube.analysis.report import write_report
+from canopycube.analysis.export.formats import export
+from canopycube.analysis.export.report import write_report
+from canopycube.analysis.maps.rendering import choose_layer
 from canopycube.analysis.selection import history_at
-from canopycube.analysis.spreadsheets import write_csv
-from canopycube.analysis.statistics import summarize
+from canopycube.analysis.stats.areas import summarize
 from canopycube.analysis.zones import as_features
 from canopycube.cube.versions import Version, list_versions
 from canopycube.errors import InputError
-from canopycube.job.region import area_km2
+from canopycube.geo.geometry import area_km2
+from canopycube.io.spreadsheets import write_csv
+from canopycube.io.storage import without_secrets
 from canopycube.server.errors import FullError
 from canopycube.server.library import Library
 from canopycube.server.maps import MAX_ZOOM, CubeMap, open_map
 from canopycube.server.models import Area
-from canopycube.storage import without_secrets
 
 Tag = Annotated[str | None, Query(description="A tag such as v2, or a date. The latest by default.")]
 Index = Annotated[int, InPath(ge=0)]

@@ -15,11 +15,13 @@ from typing import Any, TypeVar
 import shapely
 import tomli_w
 
-from canopycube.engine.attempts import FIRST_CONTACT_SECONDS, persist
 from canopycube.engine.preflight import checked_plan
 from canopycube.errors import InputError, UnreachableError
+from canopycube.geo.geometry import area_km2
+from canopycube.io.retry import FIRST_CONTACT_SECONDS, persist
+from canopycube.io.storage import is_url, resolve, without_secrets
 from canopycube.job import Job, parse_job_text
-from canopycube.job.region import area_km2, read_region
+from canopycube.job.region import read_region
 from canopycube.planning.estimates import describe
 from canopycube.planning.plan import Plan
 from canopycube.server.library import cube_id
@@ -27,7 +29,6 @@ from canopycube.server.models import JobStatus, Submission, now
 from canopycube.server.roots import Roots
 from canopycube.server.settings import Settings
 from canopycube.server.store import Store
-from canopycube.storage import is_url, resolve, without_secrets
 
 T = TypeVar("T")
 _PLANNERS = 4

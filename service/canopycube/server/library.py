@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from canopycube.errors import CanopyCubeError
+from canopycube.io.storage import filesystem, is_url, without_secrets
 from canopycube.job import load_job
 from canopycube.server.errors import NotFoundError
 from canopycube.server.roots import Roots
-from canopycube.storage import filesystem, is_url, without_secrets
 
 _DEPTH = 3
 _MAX_FOLDERS, _MAX_PREFIXES = 2000, 100

@@ -13,14 +13,14 @@ from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 from PIL import Image
 
-from canopycube.analysis.origin import vouch_for_epochs
+from canopycube.analysis.maps.rendering import LAYERS, Layer, choose_layer
 from canopycube.analysis.readers import steps
-from canopycube.analysis.rendering import LAYERS, Layer, choose_layer
+from canopycube.analysis.stored import vouch_for_epochs
 from canopycube.analysis.windows import choose_step, grid_of, require
 from canopycube.analysis.zones import lonlat_bounds
 from canopycube.cube.versions import Version, choose_version, list_versions, read_version
 from canopycube.errors import InputError
-from canopycube.job.geometry import LONLAT, transformer
+from canopycube.geo.geometry import LONLAT, transformer
 
 TILE = 256
 MAX_ZOOM = 22

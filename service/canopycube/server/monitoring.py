@@ -8,7 +8,7 @@ import time
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from canopycube.storage import without_secrets
+from canopycube.io.storage import without_secrets
 
 _USUAL_FIELDS = {*vars(logging.makeLogRecord({})), "message", "asctime", "color_message"}
 

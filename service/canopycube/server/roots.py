@@ -9,11 +9,11 @@ from urllib.parse import unquote
 
 from canopycube.engine.lock import holder_file, lock_file, work_lock_file
 from canopycube.errors import InputError
+from canopycube.io.confinement import permit_crs
+from canopycube.io.network import service_url
+from canopycube.io.storage import is_url, resolve, without_secrets
 from canopycube.job import Job
-from canopycube.job.confinement import permit_crs
 from canopycube.job.inputs import catalogue_name
-from canopycube.sources.network import service_url
-from canopycube.storage import is_url, resolve, without_secrets
 
 _AZURE_ACCOUNTS = (
     "landsateuwest",

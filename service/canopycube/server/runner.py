@@ -8,12 +8,12 @@ from typing import Any
 
 from canopycube import engine
 from canopycube.errors import BusyError, CancelledError, CanopyCubeError, UnreachableError
+from canopycube.io.storage import without_secrets
 from canopycube.server.cluster import SharedCluster, answers
 from canopycube.server.intake import Intake
 from canopycube.server.models import JobStatus, State, now
 from canopycube.server.store import Store
 from canopycube.server.tracking import Tracker
-from canopycube.storage import without_secrets
 
 _LOOK_SECONDS = 1.0
 # Each attempt plans again, which may search a catalogue.

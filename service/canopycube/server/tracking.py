@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from time import monotonic
 
 from canopycube.engine import Progress
+from canopycube.io.storage import without_secrets
 from canopycube.server.models import Stage
 from canopycube.server.store import Store
-from canopycube.storage import without_secrets
 
 _SAVE_SECONDS = 0.5
 _MAX_WARNINGS = 100

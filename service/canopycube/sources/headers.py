@@ -10,10 +10,10 @@ from affine import Affine
 from pyproj.exceptions import ProjError
 
 from canopycube.errors import SceneError
-from canopycube.job.geometry import is_geographic, to_lonlat, wrapped
-from canopycube.sources import modis
-from canopycube.sources.access import open_raster, with_retries
-from canopycube.storage import is_url
+from canopycube.geo import sinusoidal
+from canopycube.geo.geometry import is_geographic, to_lonlat, wrapped
+from canopycube.io.rasters import open_raster, with_retries
+from canopycube.io.storage import is_url
 
 _GEO_TAGS = ("GeoKeyDirectoryTag", "GeoDoubleParamsTag", "GeoAsciiParamsTag", "ModelPixelScaleTag")
 
@@ -29,9 +29,9 @@ class Header:
     @property
     def is_modis(self) -> bool:
         """Whether the raster is in MODIS's projection. Some exports keep its grid but name an ellipsoid by mistake."""
-        pixels = abs(self.transform.a) / modis.PIXEL
+        pixels = abs(self.transform.a) / sinusoidal.PIXEL
         on_grid = pixels > 0.5 and abs(pixels - round(pixels)) < 1e-4
-        return self.crs == modis.SINUSOIDAL or ("Sinusoidal" in self.crs and on_grid)
+        return self.crs == sinusoidal.SINUSOIDAL or ("Sinusoidal" in self.crs and on_grid)
 
 
 def read_header(href: str, access: str = "") -> Header:
@@ -81,7 +81,7 @@ def footprint(header: Header) -> shapely.Geometry:
     )
     try:
         if header.is_modis:
-            return modis.footprint(*outline.bounds)
+            return sinusoidal.footprint(*outline.bounds)
         if is_geographic(header.crs) and outline.bounds[2] - outline.bounds[0] > 180:
             return wrapped(outline)
         return to_lonlat(outline, header.crs, steps=8)

@@ -11,18 +11,18 @@ from itertools import chain
 import shapely
 
 from canopycube.errors import InputError
+from canopycube.io import network, transfer
+from canopycube.io.files import ARCHIVE_SUFFIXES, File, file_name, walk
+from canopycube.io.storage import is_url, resolve, without_secrets
 from canopycube.job import Job
 from canopycube.job.inputs import LANDSAT_CATALOGUES, catalogue_name
-from canopycube.sources import network, transfer
-from canopycube.sources.files import ARCHIVE_SUFFIXES, File, file_name, walk
-from canopycube.sources.folders import find_products, holds_products
-from canopycube.sources.items import read_items, search_landsat
-from canopycube.sources.products import parse_name
+from canopycube.sources.catalogue.stac import Catalogue, Item
+from canopycube.sources.landsat.folders import find_products, holds_products
+from canopycube.sources.landsat.items import read_items, search_landsat
+from canopycube.sources.landsat.products import parse_name
 from canopycube.sources.scene import Listing, PassedOver, Scene
 from canopycube.sources.selection import Found, Wanted, product_of, select
-from canopycube.sources.stac import Catalogue, Item
 from canopycube.sources.tables import read_scene_table
-from canopycube.storage import is_url, resolve, without_secrets
 
 logger = logging.getLogger(__name__)
 

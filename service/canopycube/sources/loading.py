@@ -5,10 +5,10 @@ import rasterio
 import xarray as xr
 from odc.geo.xr import xr_coords
 
-from canopycube.sources.access import gdal_options, open_raster, with_retries
+from canopycube.io.rasters import gdal_options, open_raster, with_retries
 from canopycube.sources.reading import SceneReader
 from canopycube.sources.scene import BANDS, Layer, Scene
-from canopykernels.observation import CLOUD, FLAGS, NO_DATA, SHADOW, THERMAL
+from canopykernels.imagery.observation import CLOUD, FLAGS, NO_DATA, SHADOW, THERMAL
 
 
 def load_scene(scene: Scene) -> xr.Dataset:

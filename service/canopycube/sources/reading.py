@@ -13,26 +13,19 @@ from odc.geo.geobox import GeoBox
 from rasterio.windows import Window
 
 from canopycube.errors import SceneError
-from canopycube.job.geometry import transformer
-from canopycube.sources.access import gdal_options, open_raster, with_retries
-from canopycube.sources.quality import flag_table, temperature
+from canopycube.geo.blocks import lattice_origin
+from canopycube.geo.geometry import transformer
+from canopycube.io.rasters import gdal_options, open_raster, with_retries
+from canopycube.sources.landsat.quality import flag_table, temperature
 from canopycube.sources.scene import BANDS, Layer, Scene
 from canopycube.sources.warp import Warp
-from canopykernels import observation
-from canopykernels.observation import FLAGS, NO_DATA, REFLECTANCE_UNITS, THERMAL, VALID
-from canopykernels.resampling import KNOT_STEP, resample
+from canopykernels.imagery import observation
+from canopykernels.imagery.observation import FLAGS, NO_DATA, REFLECTANCE_UNITS, THERMAL, VALID
+from canopykernels.imagery.resampling import KNOT_STEP, resample
 
 # Holds one row of blocks of a full scene, so that neighbouring windows do not decode a file's tile twice.
 _CACHE_BYTES = 96 * 2**20
 _SAME_LATTICE = 1e-3
-
-
-def lattice_origin(grid: GeoBox) -> tuple[int, int]:
-    """The row and column of a grid's first pixel, counted from the origin of its CRS."""
-    # Edges lie on whole or half pixels, mostly; a shift keeps both clear of rounding.
-    return int(np.floor(grid.transform.f / grid.transform.e + 0.1)), int(
-        np.floor(grid.transform.c / grid.transform.a + 0.1)
-    )
 
 
 class SceneReader:

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
-from canopycube.job.confinement import permit
-from canopycube.sources.access import stored_file
+from canopycube.io.confinement import permit
+from canopycube.io.rasters import stored_file
 
 if TYPE_CHECKING:
     import xarray as xr

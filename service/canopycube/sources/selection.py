@@ -11,7 +11,7 @@ import shapely
 
 from canopycube.job.epochs import Epoch
 from canopycube.job.inputs import LandsatSettings
-from canopycube.sources.products import Product, parse_name
+from canopycube.sources.landsat.products import Product, parse_name
 from canopycube.sources.scene import Listing, PassedOver, Scene
 
 CATALOGUE_MAX_CLOUD = 80

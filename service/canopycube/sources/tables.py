@@ -13,12 +13,12 @@ from typing import TypeVar
 import shapely
 
 from canopycube.errors import InputError, SceneError
-from canopycube.job.text import Row, day_comes_first, parse_date, parse_number, read_table
+from canopycube.io.files import file_name, fingerprint, in_parallel, stat
+from canopycube.io.storage import is_url, resolve, without_secrets
+from canopycube.io.text import Row, day_comes_first, parse_date, parse_number, read_table
 from canopycube.sources import headers
-from canopycube.sources.files import file_name, fingerprint, in_parallel, stat
 from canopycube.sources.scene import BANDS, Layer, Scene
 from canopycube.sources.selection import Broken, Found, Wanted
-from canopycube.storage import is_url, resolve, without_secrets
 
 T = TypeVar("T")
 

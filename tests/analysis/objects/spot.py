@@ -5,7 +5,7 @@ import rasterio
 from affine import Affine
 from scipy import ndimage
 
-from canopykernels.observation import GREEN, RED, SWIR1
+from canopykernels.imagery.observation import GREEN, RED, SWIR1
 
 HEADER = "file,date,sensor,path,row,bands,scale,offset\n"
 _GAINS, _HAZE = (1.08, 0.94, 0.92, 1.06), (0.045, 0.028, 0.012, 0.004)

@@ -4,9 +4,9 @@ import xarray as xr
 
 import canopycube
 from canopycube.analysis.readers import DatasetReader
-from canopycube.analysis.views import VIEW_VARIABLES, Views
+from canopycube.analysis.seen import VIEW_VARIABLES, Views
 from canopycube.analysis.windows import Window
-from canopykernels import spectra
+from canopykernels.imagery import spectra
 from canopykernels.objects.trajectories import Trajectory
 from tests.analysis.cubes import FOREST, HAZE
 from tests.analysis.objects.cubes import write_landscape_cube

@@ -6,10 +6,11 @@ import shapely
 from scipy import ndimage
 
 import canopycube
-from canopycube.analysis import statistics, windows
+from canopycube.analysis import windows
 from canopycube.analysis.objects import patches, sieve
-from canopycube.job.geometry import area_km2
-from canopycube.planning.areas import pixel_hectares
+from canopycube.analysis.stats import areas as statistics
+from canopycube.geo.areas import pixel_hectares
+from canopycube.geo.geometry import area_km2
 from tests.analysis.cubes import FOREST, OPEN, write_cube
 from tests.analysis.objects.maps import labels_of, read_map
 

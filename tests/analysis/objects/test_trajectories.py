@@ -7,7 +7,7 @@ import shapely
 
 from canopycube.analysis.objects import trajectories
 from canopycube.errors import InputError
-from canopykernels import spectra
+from canopykernels.imagery import spectra
 from canopykernels.objects.trajectories import Trajectory
 from tests.analysis.cubes import lonlat, pixel_box, write_zones
 from tests.analysis.objects.cubes import write_job

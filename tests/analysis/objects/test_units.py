@@ -5,8 +5,9 @@ import shapely
 import canopycube
 from canopycube.demo import Landscape
 from canopycube.errors import InputError
+from canopycube.geo.geometry import area_km2
 from canopycube.job.objects import UnitSettings
-from canopycube.job.region import area_km2, box_region
+from canopycube.job.region import box_region
 from canopycube.job.units import find_units, unit_name
 from tests.analysis.objects.maps import read_map
 

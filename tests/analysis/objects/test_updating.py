@@ -8,7 +8,7 @@ from canopycube.analysis.objects import legend
 from canopycube.analysis.objects.review import agreement_tables
 from canopycube.analysis.objects.tally import ratio_estimate
 from canopycube.errors import InputError
-from canopycube.job.geometry import LONLAT, transformer
+from canopycube.geo.geometry import LONLAT, transformer
 from canopykernels.objects.updating import Cover, cover_from_shares
 from tests.analysis.objects.cubes import write_job
 from tests.analysis.objects.maps import labels_of, read_map, save_map, share_in

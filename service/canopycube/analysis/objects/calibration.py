@@ -14,14 +14,14 @@ from canopycube.analysis.objects.images import Images, Pair
 from canopycube.analysis.objects.polygons import burn
 from canopycube.analysis.windows import Box, Window
 from canopycube.errors import InputError
-from canopycube.job.geometry import project
+from canopycube.geo.geometry import project
+from canopycube.io.storage import without_secrets
+from canopycube.io.text import normal_key
+from canopycube.io.vectors import read_features
 from canopycube.job.objects import TrajectorySettings
-from canopycube.job.text import normal_key
-from canopycube.job.vectors import read_features
-from canopycube.storage import without_secrets
+from canopykernels.imagery.observation import GREEN, N_BANDS, RED, SWIR1
 from canopykernels.objects.fusion import Fusion, dark_objects, fit_fusion, robust_normal
 from canopykernels.objects.trajectories import Land, Rules, fit_rules
-from canopykernels.observation import GREEN, N_BANDS, RED, SWIR1
 
 PLOT_CLASSES = ("forest", "vegetation", "bare", "water")
 _SPELLINGS = {"non_forest_vegetation": "vegetation", "non_vegetation": "bare", "bare_soil": "bare", "urban": "bare"}

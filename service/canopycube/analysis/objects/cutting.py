@@ -15,17 +15,17 @@ from scipy import ndimage
 from canopycube.analysis.objects import polygons
 from canopycube.analysis.objects.batches import sample_pixels
 from canopycube.analysis.objects.tiling import MAX_SPAN, Claim, Tile
-from canopycube.analysis.views import VIEW_VARIABLES, Views
+from canopycube.analysis.seen import VIEW_VARIABLES, Views
 from canopycube.analysis.windows import Box, Window, grid_of, require
 from canopycube.cube.schema import FOREST_LIKELIHOOD
 from canopycube.errors import InputError
+from canopycube.geo.areas import pixel_hectares
 from canopycube.job.objects import GrowingSettings
-from canopycube.planning.areas import pixel_hectares
 from canopycube.sources.scene import BANDS
-from canopykernels import spectra
+from canopykernels.imagery import spectra
+from canopykernels.imagery.observation import REFLECTANCE_UNITS
 from canopykernels.objects.filtering import symmetric_nearest_neighbour
 from canopykernels.objects.growing import segment
-from canopykernels.observation import REFLECTANCE_UNITS
 
 MAX_EPOCHS = 12
 MAX_UNIT_PIXELS = 600

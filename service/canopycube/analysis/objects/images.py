@@ -14,20 +14,20 @@ from odc.geo.geobox import GeoBox
 from canopycube.analysis.objects.polygons import burn
 from canopycube.analysis.objects.reflectance import with_stand_ins
 from canopycube.analysis.objects.study import Study
+from canopycube.analysis.seen import VIEW_VARIABLES, Views
 from canopycube.analysis.selection import clip
-from canopycube.analysis.views import VIEW_VARIABLES, Views
 from canopycube.analysis.windows import Box, Window, choose_step, grid_of, require
 from canopycube.cube.schema import FOREST_LIKELIHOOD
 from canopycube.errors import InputError
+from canopycube.geo.geometry import project, to_lonlat
+from canopycube.io.storage import without_secrets
+from canopycube.io.vectors import read_features
 from canopycube.job.epochs import Epoch
-from canopycube.job.geometry import project, to_lonlat
-from canopycube.job.vectors import read_features
 from canopycube.sources import Scene, list_scenes
 from canopycube.sources.reading import SceneReader
 from canopycube.sources.scene import BANDS
-from canopycube.storage import without_secrets
-from canopykernels import spectra
-from canopykernels.observation import N_BANDS, NO_DATA, RED, REFLECTANCE_UNITS
+from canopykernels.imagery import spectra
+from canopykernels.imagery.observation import N_BANDS, NO_DATA, RED, REFLECTANCE_UNITS
 
 MAX_FACTOR = 12
 # Few kinds of ground are this bright in red or panchromatic light, and thick cloud always is.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from canopycube.job.text import normal_key
+from canopycube.io.text import normal_key
 from canopykernels.objects.updating import Cover
 
 CODES = np.array(["", *(kind.name for kind in Cover)], object)

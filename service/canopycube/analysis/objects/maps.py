@@ -20,10 +20,10 @@ from canopycube.analysis.objects.polygons import burn
 from canopycube.analysis.objects.study import Study
 from canopycube.analysis.windows import Box, grid_of
 from canopycube.errors import InputError
-from canopycube.job.geometry import LONLAT, transformer
-from canopycube.job.text import normal_key
-from canopycube.job.vectors import read_features
-from canopycube.storage import is_url, resolve, without_secrets
+from canopycube.geo.geometry import LONLAT, transformer
+from canopycube.io.storage import is_url, resolve, without_secrets
+from canopycube.io.text import normal_key
+from canopycube.io.vectors import read_features
 
 _Shapes = NDArray[np.object_]
 # Given a part of the grid, the rows of the features near it and their shapes.

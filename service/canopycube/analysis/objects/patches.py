@@ -16,12 +16,11 @@ import xarray as xr
 from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 
-from canopycube.analysis.files import delivered
 from canopycube.analysis.objects import polygons
 from canopycube.analysis.objects.batches import stream
 from canopycube.analysis.objects.stitching import Rim, Stitcher, on_rim, sides
 from canopycube.analysis.objects.study import Study
-from canopycube.analysis.origin import unit_warnings
+from canopycube.analysis.stored import unit_warnings
 from canopycube.analysis.windows import (
     Window,
     all_windows,
@@ -33,8 +32,9 @@ from canopycube.analysis.windows import (
     window_edges,
 )
 from canopycube.cube.schema import Change
+from canopycube.geo.areas import pixel_hectares
+from canopycube.io.outputs import delivered
 from canopycube.job.objects import PatchSettings
-from canopycube.planning.areas import pixel_hectares
 
 _VARIABLES = ("change", "loss_likelihood", "loss_by", "date")
 _SUMS = {"area_ha": "sum", "pixels": "sum", "wide": "any"}

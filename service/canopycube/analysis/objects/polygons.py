@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 from rasterio import features
 
-from canopycube.analysis.files import destination, exists
 from canopycube.analysis.windows import Box
 from canopycube.errors import InputError
-from canopycube.job.geometry import LONLAT, split_at_antimeridian, transformer
+from canopycube.geo.geometry import LONLAT, split_at_antimeridian, transformer
+from canopycube.io.outputs import destination, exists
 
 SUFFIXES = (".gpkg", ".geojson")
 # An edge that is straight on the grid is not straight in degrees. One this long bends by about a centimetre.

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from canopykernels import spectra
-from canopykernels.observation import REFLECTANCE_UNITS
+from canopykernels.imagery import spectra
+from canopykernels.imagery.observation import REFLECTANCE_UNITS
 
 
 def with_stand_ins(bands: NDArray, seen: NDArray[np.bool_]) -> NDArray:

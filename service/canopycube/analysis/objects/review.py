@@ -24,7 +24,7 @@ from canopycube.analysis.objects.updating import (
 )
 from canopycube.analysis.windows import WINDOW, Window, steps
 from canopycube.errors import InputError
-from canopycube.planning.areas import pixel_hectares
+from canopycube.geo.areas import pixel_hectares
 from canopykernels.objects.updating import Cover
 
 # The paper's groups of classes: for change, and for classes.

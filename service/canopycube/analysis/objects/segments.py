@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from canopycube.analysis.files import delivered
 from canopycube.analysis.objects import legend, polygons
 from canopycube.analysis.objects.cutting import Cutter, Objects
 from canopycube.analysis.objects.study import Study
 from canopycube.analysis.objects.tally import Tally
 from canopycube.analysis.objects.tiling import Claim, Tile, map_tiles
 from canopycube.analysis.windows import Window, choose_step, grid_of, steps
+from canopycube.io.outputs import delivered
 from canopycube.job.objects import SegmentSettings
 from canopycube.sources.scene import BANDS
 from canopykernels.objects.updating import Cover, cover_from_shares

@@ -13,7 +13,7 @@ from canopycube.analysis.objects.batches import grown, overlap, within
 from canopycube.analysis.objects.patches import Scan, gather_pieces, joined, meets
 from canopycube.analysis.objects.study import Study
 from canopycube.analysis.windows import Box, Window, window_edges
-from canopycube.planning.areas import pixel_hectares
+from canopycube.geo.areas import pixel_hectares
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,15 @@ import shapely
 import tomli_w
 import xarray as xr
 
-from canopycube.analysis.origin import open_marked, recorded_job
+from canopycube.analysis.stored import open_marked, recorded_job
 from canopycube.analysis.windows import Box, epoch_days, grid_of, steps
 from canopycube.analysis.zones import place
 from canopycube.cube.versions import VersionChoice
 from canopycube.errors import InputError
+from canopycube.geo.geometry import to_lonlat
+from canopycube.io.storage import filesystem, is_url, resolve, without_secrets
 from canopycube.job import Job, load_job, parse_job, parse_job_text
-from canopycube.job.geometry import to_lonlat
 from canopycube.job.units import find_units, unit_name
-from canopycube.storage import filesystem, is_url, resolve, without_secrets
 
 _REGION_KEYS = ("region", "region_filter", "units")
 

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from canopycube.analysis.estimators import Z_95, StratifiedSample
+from canopycube.analysis.accuracy.estimators import Z_95, StratifiedSample
 from canopycube.analysis.objects import legend
 from canopycube.analysis.objects.study import Study
-from canopycube.job.region import area_km2, read_whole_region
+from canopycube.geo.geometry import area_km2
+from canopycube.job.region import read_whole_region
 from canopycube.job.units import find_units, unit_name
 from canopykernels.objects.updating import Cover
 

@@ -14,21 +14,21 @@ from numpy.typing import NDArray
 from odc.geo.xr import xr_coords
 from rasterio.windows import Window as RasterWindow
 
-from canopycube.analysis.files import delivered, destination, exists
-from canopycube.analysis.geotiff import new_cog
+from canopycube.analysis.export.geotiff import new_cog
 from canopycube.analysis.objects.batches import shape_of, squares, stream
 from canopycube.analysis.objects.calibration import Calibration, calibrate, in_view
 from canopycube.analysis.objects.images import Pair, choose_pair
 from canopycube.analysis.objects.study import Study
-from canopycube.analysis.origin import unit_warnings
 from canopycube.analysis.readers import DatasetReader, StoreReader, reader_of
+from canopycube.analysis.stored import unit_warnings
 from canopycube.analysis.windows import Box, Window
 from canopycube.cube import schema
 from canopycube.errors import InputError
+from canopycube.geo.areas import pixel_hectares
+from canopycube.io.outputs import delivered, destination, exists
 from canopycube.job.objects import TrajectorySettings
-from canopycube.planning.areas import pixel_hectares
+from canopykernels.imagery.observation import NO_DATA, REFLECTANCE_UNITS
 from canopykernels.objects.trajectories import Land, Trajectory, combine, vegetation_change, without_slivers
-from canopykernels.observation import NO_DATA, REFLECTANCE_UNITS
 
 LAYERS = (
     schema.classes("trajectory", "", "change of vegetation between the two dates", Trajectory),

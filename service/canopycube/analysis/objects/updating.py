@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from canopycube.analysis.files import delivered
 from canopycube.analysis.objects import legend, polygons
 from canopycube.analysis.objects.cutting import MAX_EPOCHS, Cutter, Objects
 from canopycube.analysis.objects.maps import Excerpt, ObjectMap, open_map
@@ -21,6 +20,7 @@ from canopycube.analysis.objects.tally import Tally
 from canopycube.analysis.objects.tiling import Claim, Tile, map_tiles
 from canopycube.analysis.windows import Window, choose_step, grid_of, steps
 from canopycube.errors import InputError
+from canopycube.io.outputs import delivered
 from canopycube.job.objects import GrowingSettings, SegmentSettings, UpdateSettings
 from canopycube.sources.scene import BANDS
 from canopykernels.objects import updating

@@ -1,0 +1,1 @@
+"""Forest or not in one acquisition: features, labels and the fitted model."""

@@ -1,0 +1,1 @@
+"""One acquisition's pixels: their layout, normalization, clouds, terrain and placement."""

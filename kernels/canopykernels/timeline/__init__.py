@@ -1,0 +1,1 @@
+"""A pixel through time: composites, change and degradation."""

@@ -1,0 +1,1 @@
+"""Samples, and the unbiased areas that follow from them."""

@@ -1,0 +1,218 @@
+"""Accuracy and unbiased areas, from a labelled sample of a cube or from a table of counts."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from odc.geo.geobox import GeoBox
+
+from canopycube.analysis.accuracy.estimators import StratifiedSample, estimate
+from canopycube.analysis.accuracy.strata import OUTSIDE, UNOBSERVED, Census, Theme
+from canopycube.analysis.readers import steps
+from canopycube.analysis.stored import open_marked, unit_warnings
+from canopycube.analysis.windows import Window, grid_of, map_windows, window_edges
+from canopycube.cube.versions import VersionChoice
+from canopycube.errors import InputError
+from canopycube.geo.areas import pixel_hectares
+from canopycube.io.spreadsheets import amounts, read_rows, whole_numbers
+from canopycube.io.text import Row, normal_key
+
+SAMPLE_COLUMNS = ("id", "reference", "layer", "version", "row", "col", "points", "stratum")
+UNKNOWN = "unknown"
+_ADVISED_POINTS = 20
+_TOTALS = ("total", "totals", "row_total", "column_total", "grand_total", "sum")
+
+
+def assess_sample(location: str, sample: str, version: VersionChoice = None) -> dict[str, Any]:
+    """Assess a version with a labelled sample. The strata are always those of the version that it was drawn from."""
+    rows = read_rows(sample, SAMPLE_COLUMNS)
+    drawn_from = open_marked(location, _the_one(rows, "version"))
+    kind, _, step = _the_one(rows, "layer").partition(" ")
+    dim = "epoch" if kind.lower() == "cover" else "period"
+    names = steps(drawn_from, dim)
+    axis = {dim: next((name for name in names if step not in names and _plain(name) == _plain(step)), step)}
+    design = Census.taken(drawn_from, Theme.chosen(drawn_from, **axis))
+    if version is None:
+        return assess_rows(rows, design, design)
+    assessed = open_marked(location, version)
+    return assess_rows(rows, design, Census.taken(assessed, Theme.chosen(assessed, **axis)))
+
+
+def assess_rows(rows: Sequence[Row], design: Census, assessed: Census) -> dict[str, Any]:
+    theme = design.theme
+    reference = _labels(rows, theme)
+    numbers = whole_numbers(rows, ("row", "col", "points"))
+    pixels = _pixels(rows, numbers[:, :2], grid_of(design.cube))
+    mapped, stratum, hectares = _look_up(design.cube, theme, pixels)
+    for row, code in zip(rows, stratum):
+        if code == OUTSIDE or _plain(row["stratum"]) != _plain(theme.strata[code]):
+            raise InputError(
+                f"Point {row['id']} is not in the stratum {row['stratum']!r} of this cube. Give the cube that the "
+                "sample was drawn from, and change no column but `reference`."
+            )
+    if assessed is not design:
+        mapped = _look_up(assessed.cube, theme, pixels)[0]
+    known, present = reference != UNKNOWN, np.flatnonzero(design.sizes)
+    counts = np.bincount(stratum[known], minlength=len(theme.strata))
+    warnings = unit_warnings(design.cube)
+    warnings += _check_counts({theme.strata[s]: int(counts[s]) for s in present if counts[s] < design.sizes[s]})
+    if (drawn := numbers[:, 2].max()) > known.sum():
+        left_out = f"{drawn - known.sum()} of the {drawn} points are missing or unknown"
+        warnings.append(f"{left_out}. The estimates are biased if those differ from the rest of their stratum.")
+    sample = StratifiedSample(
+        stratum=np.searchsorted(present, stratum[known]),
+        mapped=np.array(theme.classes)[np.maximum(mapped[known], 0)],
+        reference=reference[known],
+        count=np.ones(known.sum(), "int64"),
+        hectares=hectares[known],
+        sizes=design.sizes[present].astype(float),
+        finite=True,
+    )
+    result = _result(sample, theme.classes[1:], assessed.mapped_ha, sum(design.mapped_ha.values()), warnings)
+    return result | {"layer": str(theme), "version": assessed.cube.attrs["version"]}
+
+
+def assess_counts(location: str) -> dict[str, Any]:
+    """Assess a table with the columns `map`, `mapped_ha` and one for each reference class."""
+    rows = [row for row in read_rows(location, ("map", "mapped_ha")) if normal_key(row["map"]) not in _TOTALS]
+    if not rows:
+        raise InputError("The counts have no rows. Add one for each class of the map.")
+    mapped = {normal_key(row["map"]) for row in rows}
+    others = [column for column in rows[0] if column not in ("map", "mapped_ha", *_TOTALS)]
+    columns = [column for column in others if column in mapped or any(row[column][:1].isdigit() for row in rows)]
+    rows, columns, counts, warnings = _without_totals(rows, columns, whole_numbers(rows, columns, empty=0))
+    names, mapped = _class_names(rows, columns), {normal_key(row["map"]) for row in rows}
+    mapped_ha = np.array(amounts(rows, "mapped_ha"))
+    if not mapped_ha.any():
+        raise InputError("Every mapped_ha is 0. Give the hectares that the map has of each class.")
+    present = np.flatnonzero(mapped_ha)
+    warnings += _check_counts({rows[index]["map"]: int(counts[index].sum()) for index in present})
+    warnings += [
+        f"The column {name!r} is taken as a class that the map lacks." for name in columns if name not in mapped
+    ]
+    stratum, column = np.indices((len(present), len(columns))).reshape(2, -1)
+    sample = StratifiedSample(
+        stratum=stratum,
+        mapped=np.array([row["map"] for row in rows])[present][stratum],
+        reference=np.array([names[name] for name in columns])[column],
+        count=counts[present].ravel(),
+        hectares=np.ones(len(stratum)),
+        sizes=mapped_ha[present],
+        finite=False,
+    )
+    areas = {row["map"]: float(hectares) for row, hectares in zip(rows, mapped_ha)}
+    return _result(sample, list(names.values()), areas, float(mapped_ha.sum()), warnings)
+
+
+def _without_totals(
+    rows: list[Row], columns: list[str], counts: NDArray[np.int64]
+) -> tuple[list[Row], list[str], NDArray[np.int64], list[str]]:
+    """Leave out a row and a column that add up the others, in whatever language they are named."""
+    found = []
+    # The cell where two totals meet may be empty.
+    empty = np.array([[not row[column] for column in columns] for row in rows], bool)
+    differs = 2 * counts != counts.sum(axis=0)
+    is_sum = ~(differs & ~empty).any(axis=1) & (differs.sum(axis=1) <= 1) & (counts.sum(axis=1) > 0)
+    if len(rows) > 2 and is_sum.any():
+        at = int(np.flatnonzero(is_sum)[-1])
+        found.append(f"row {rows[at]['map']!r}")
+        rows, counts = rows[:at] + rows[at + 1 :], np.delete(counts, at, axis=0)
+    mapped = {normal_key(row["map"]) for row in rows}
+    for at, column in enumerate(columns):
+        if column not in mapped and (2 * counts[:, at] == counts.sum(axis=1)).all():
+            found.append(f"column {column!r}")
+            columns, counts = columns[:at] + columns[at + 1 :], np.delete(counts, at, axis=1)
+            break
+    return rows, columns, counts, [f"The {name} is the sum of the others, so it is left out." for name in found]
+
+
+def _result(
+    sample: StratifiedSample, classes: Sequence[str], mapped_ha: dict[str, float], total_ha: float, warnings: list[str]
+) -> dict[str, Any]:
+    result = estimate(sample, classes, total_ha)
+    for name, figures in result["classes"].items():
+        figures["mapped_ha"] = mapped_ha.get(name, 0.0)
+    errors = (sample.mapped != sample.reference) * sample.count
+    flawless = [name for name in classes if not errors[(sample.mapped == name) | (sample.reference == name)].any()]
+    if flawless and not (sample.finite and sample.count.sum() == sample.sizes.sum()):
+        warnings.append(f"The sample met no error in {', '.join(flawless)}, so those intervals are too narrow.")
+    return result | {"points": int(sample.count.sum()), "warnings": warnings}
+
+
+def _class_names(rows: Sequence[Row], columns: list[str]) -> dict[str, str]:
+    """Each column's class, spelt as in `map`. A class that the map lacks keeps its column's name."""
+    names: dict[str, str] = {}
+    for row in rows:
+        key = normal_key(row["map"])
+        if key in names:
+            raise InputError(f"The counts list {row['map']!r} twice. Give each class of the map one row.")
+        if key not in columns:
+            raise InputError(
+                f"The counts have no column for {row['map']!r}, line {row.line}. Name columns as in `map`."
+            )
+        names[key] = row["map"]
+    return names | {column: column for column in columns if column not in names}
+
+
+def _check_counts(points: dict[str, int]) -> list[str]:
+    for name, count in points.items():
+        if count < 2:
+            raise InputError(f"The stratum {name!r} has {count} labelled points. Label at least 2 in every stratum.")
+    few = ", ".join(name for name, count in points.items() if count < _ADVISED_POINTS)
+    return [f"Intervals may be too narrow, with under {_ADVISED_POINTS} points in each of: {few}."] if few else []
+
+
+def _labels(rows: Sequence[Row], theme: Theme) -> NDArray[np.str_]:
+    choices = [name for name in theme.classes if name != UNOBSERVED] + [UNKNOWN]
+    spellings = {_plain(name): name for name in choices}
+    if theme.kind == "change":
+        spellings |= {f"{code}{end}": name for code, name in enumerate(theme.classes) if code for end in ("", ".0")}
+    if wrong := [row for row in rows if _plain(row["reference"]) not in spellings]:
+        first = wrong[0]
+        found = f"the reference {first['reference']!r}" if first["reference"] else "no reference"
+        more = f", and {len(wrong) - 1} more points need one too" if len(wrong) > 1 else ""
+        raise InputError(f"Point {first['id']} has {found}{more}. Write one of: {', '.join(choices)}.")
+    return np.array([spellings[_plain(row["reference"])] for row in rows])
+
+
+def _pixels(rows: Sequence[Row], places: NDArray[np.int64], grid: GeoBox) -> NDArray[np.int64]:
+    seen: dict[tuple[int, int], str] = {}
+    for row, pixel in zip(rows, map(tuple, places.tolist())):
+        if pixel in seen:
+            raise InputError(f"Points {seen[pixel]} and {row['id']} are the same pixel. Remove the repeated row.")
+        if pixel[0] >= grid.height or pixel[1] >= grid.width:
+            raise InputError(f"Point {row['id']} lies outside this cube. Give the cube that the sample was drawn from.")
+        seen[pixel] = row["id"]
+    return np.array(list(seen))
+
+
+def _look_up(cube: xr.Dataset, theme: Theme, pixels: NDArray[np.int64]) -> tuple[NDArray, NDArray, NDArray]:
+    """The class, stratum and hectares of each pixel."""
+    cells = [np.searchsorted(window_edges(cube, dim), pixels[:, axis], side="right") for axis, dim in enumerate("yx")]
+    _, home = np.unique(cells[0] * (cells[1].max() + 1) + cells[1], return_inverse=True)
+    groups = [np.flatnonzero(home == index) for index in range(home.max() + 1)]
+    boxes = [[slice(int(side.min()), int(side.max()) + 1) for side in pixels[group].T] for group in groups]
+    work = (((rows, cols), pixels[group]) for (rows, cols), group in zip(boxes, groups))
+    found = np.concatenate(list(map_windows(cube, partial(_describe, grid_of(cube), theme), work)))
+    mapped, stratum, hectares = found[np.argsort(np.concatenate(groups))].T
+    return mapped.astype("int64"), stratum.astype("int64"), hectares
+
+
+def _describe(grid: GeoBox, theme: Theme, window: Window, pixels: NDArray[np.int64]) -> NDArray[np.float64]:
+    at = pixels[:, 0] - window.box[0].start, pixels[:, 1] - window.box[1].start
+    return np.column_stack([layer[at] for layer in (*theme.classify(window), pixel_hectares(grid[window.box]))])
+
+
+def _the_one(rows: Sequence[Row], column: str) -> str:
+    values = {normal_key(row[column]): " ".join(row[column].split()) for row in rows}
+    if len(values) != 1 or "" in values:
+        found = ", ".join(map(repr, list(values.values())[:3])) or "nothing"
+        raise InputError(f"The sample's `{column}` holds {found}. Give the rows of one sample, as they were drawn.")
+    return next(iter(values.values()))
+
+
+def _plain(label: str) -> str:
+    return normal_key(label).replace("_", "").lstrip("'")

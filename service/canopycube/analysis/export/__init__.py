@@ -1,0 +1,1 @@
+"""A cube as files that need no canopycube."""

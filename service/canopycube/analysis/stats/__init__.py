@@ -1,0 +1,1 @@
+"""Mapped areas, and other figures of a cube."""

@@ -1,0 +1,93 @@
+"""Where a Dataset came from. While its pixels are as stored, they can be read without dask, or from overviews."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import xarray as xr
+
+from canopycube.cube.dataset import open_dataset
+from canopycube.cube.versions import VersionChoice, read_record
+
+if TYPE_CHECKING:
+    import shapely
+
+    from canopycube.analysis.spans import Runs
+
+_KEY = "canopycube_origin"
+_ALL_EPOCHS = "canopycube_all_epochs"
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A version, what was clipped from it, and the names that dask gave the variables then.
+
+    A dask array's name changes with any selection or arithmetic, so it tells whether the user has changed one.
+    `corner_yx` is the Dataset's first pixel, and `masks` are the pixels of `regions`, both on the stored grid.
+    """
+
+    source: str
+    version: str
+    corner_yx: tuple[int, int] = (0, 0)
+    regions: tuple[shapely.Geometry, ...] = ()
+    masks: tuple[Runs, ...] = ()
+    names: frozenset[tuple[str, str]] = frozenset()
+
+    def mark(self, cube: xr.Dataset) -> xr.Dataset:
+        cube.encoding = cube.encoding | {_KEY: replace(self, names=_dask_names(cube))}
+        return cube
+
+    def clipped(self, region: shapely.Geometry, runs: Runs) -> Self:
+        top, left = self.corner_yx
+        mask = replace(runs, row=runs.row + top, start=runs.start + left, stop=runs.stop + left)
+        corner = mask.box[0].start, mask.box[1].start
+        return replace(self, corner_yx=corner, regions=(*self.regions, region), masks=(*self.masks, mask))
+
+
+def open_marked(location: str | os.PathLike[str], version: VersionChoice, *, decode: bool = True) -> xr.Dataset:
+    cube = open_dataset(location, version, decode=decode)
+    # Left lazy, the epochs' dates are chunked unlike the layers, and `cube.chunks` raises.
+    for coordinate in cube.coords.values():
+        coordinate.variable.load()
+    # rioxarray cannot clip a layer of dates that remembers an integer fill value.
+    for layer in cube.data_vars.values():
+        if layer.dtype.kind == "M":
+            layer.variable.encoding = {}
+    return Origin(cube.encoding["source"], cube.attrs["version"]).mark(cube)
+
+
+def origin_of(cube: xr.Dataset) -> Origin | None:
+    """The origin of a Dataset whose pixels are all as they were opened or clipped."""
+    origin = cube.encoding.get(_KEY)
+    return origin if origin and _dask_names(cube) <= origin.names else None
+
+
+def vouch_for_epochs(cube: xr.Dataset) -> None:
+    """For a Dataset opened without dask, and so without an origin, that no user will select from."""
+    cube.encoding[_ALL_EPOCHS] = True
+
+
+def has_all_epochs(cube: xr.Dataset) -> bool:
+    return _ALL_EPOCHS in cube.encoding or origin_of(cube) is not None
+
+
+def recorded_job(cube: xr.Dataset) -> dict[str, Any]:
+    """The job that made a cube, or nothing if the Dataset no longer says where it is from."""
+    if "source" not in cube.encoding or "version" not in cube.attrs:
+        return {}
+    return read_record(cube.encoding["source"], cube.attrs["version"])["job"]
+
+
+def unit_warnings(cube: xr.Dataset) -> list[str]:
+    if "units" not in recorded_job(cube):
+        return []
+    return [
+        "This cube maps only sample units, so its hectares are those of the units and not of the whole region. "
+        "For the region's estimate, use segment or update."
+    ]
+
+
+def _dask_names(cube: xr.Dataset) -> frozenset[tuple[str, str]]:
+    return frozenset((str(name), layer.data.name if layer.chunks else "") for name, layer in cube.data_vars.items())

@@ -1,0 +1,1 @@
+"""Storage, the network, and files as people save them."""

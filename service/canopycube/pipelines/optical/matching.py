@@ -1,0 +1,96 @@
+"""The match steps: clear pixels from each overlap of an epoch's scenes, then every scene's adjustment."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from odc.geo.geobox import GeoBox
+
+from canopycube.errors import SceneError
+from canopycube.geo.blocks import window
+from canopycube.pipelines.optical.reference import FOREST, FOREST_INTERIOR, OPEN_INTERIOR, Labels
+from canopycube.pipelines.optical.registration.chips import CHIP, corners_within
+from canopycube.sources import Scene
+from canopycube.sources.maps.reference import Reference
+from canopycube.sources.reading import SceneReader
+from canopycube.sources.scene import BANDS
+from canopycube.sources.warp import Warp
+from canopycube.work.store import WorkStore
+from canopykernels.imagery import matching
+from canopykernels.imagery.mode import could_be_forest
+from canopykernels.imagery.observation import N_BANDS, NO_DATA, REFLECTANCE_UNITS, SWIR2, blank
+from canopykernels.sampling import draw, rows_at
+
+_PATCHES, _PIXELS = 32, 10_000
+
+
+@dataclass(frozen=True)
+class Pair:
+    lattice: GeoBox
+    scenes: tuple[Scene, Scene]
+    warps: tuple[Warp | None, Warp | None]
+    reference: Reference
+    forest_threshold: int
+
+
+class Adjustment(NamedTuple):
+    """`curves` is empty for a scene that shares too little clear forest with any other."""
+
+    curves: NDArray[np.float64]
+
+
+def sample_overlap(work: WorkStore, key: str, pair: Pair) -> None:
+    shared = pair.scenes[0].footprint.intersection(pair.scenes[1].footprint)
+    corners = corners_within(pair.lattice, shared, _PATCHES).tolist() or [[0, 0]]
+    places = [window(pair.lattice, top, left, CHIP) for top, left in corners]
+    reference = Labels(work, pair.reference, pair.forest_threshold, 1)
+    labels, views = np.concatenate([reference.on(place) for place in places]), []
+    for scene, warp in zip(pair.scenes, pair.warps):
+        views.append(_read(scene, warp, places))
+    clear = np.all([matching.clear_land(view, labels & FOREST > 0) for view in views], axis=0)
+    rows = draw(clear, _PIXELS, np.random.default_rng(0))
+    first, second = (rows_at(view[:N_BANDS], rows) for view in views)
+    forest, open_land = (labels.ravel()[rows] & bit > 0 for bit in (FOREST_INTERIOR, OPEN_INTERIOR))
+    for pixels in (first, second):
+        forest &= could_be_forest(pixels, bool((pixels[SWIR2] != NO_DATA).any()))
+    work.write_record(key, matching.Overlap(first, second, forest, open_land))
+    work.finish(key)
+
+
+def _read(scene: Scene, warp: Warp | None, places: list[GeoBox]) -> NDArray[np.int16]:
+    try:
+        with SceneReader(scene, warp) as reader:
+            return np.concatenate([reader.read(place) for place in places], axis=1)
+    except SceneError:
+        # The scene's record shows one overlap less. Whether the damage costs it its place is for staging to say.
+        return blank((len(places) * CHIP, CHIP))
+
+
+def match_epoch(work: WorkStore, keys: list[str], pairs: dict[tuple[int, int], str], method: str) -> None:
+    """Store each scene's Adjustment under its key, with the differences in its overlaps as the note."""
+    overlaps = {pair: work.read_record(key, matching.Overlap) for pair, key in pairs.items()}
+    overlaps = {pair: pixels for pair, pixels in overlaps.items() if len(pixels.forest) >= matching.MIN_PIXELS}
+    curves = matching.match_scenes(overlaps, method)
+    for scene, key in enumerate(keys):
+        own = {pair: pixels for pair, pixels in overlaps.items() if scene in pair and scene in curves}
+        work.write_record(key, Adjustment(curves.get(scene, np.empty(0))))
+        work.finish(key, {"method": method, "overlaps": len(own)} | (_differences(own, curves) if own else {}))
+
+
+def _differences(overlaps: matching.Overlaps, curves: dict[int, NDArray]) -> dict[str, Any]:
+    """By class and band, the mean over the overlaps of the size of their mean difference, in reflectance."""
+    found: dict[tuple[str, str], list[NDArray]] = {}
+    for pair, overlap in overlaps.items():
+        for name, mask in (("forest", overlap.forest), ("non_forest", overlap.open)):
+            before = overlap.first[:, mask], overlap.second[:, mask]
+            after = [matching.adjusted(pixels, curves[scene]) for pixels, scene in zip(before, pair)]
+            for moment, sides in (("before", before), ("after", after)):
+                found.setdefault((name, moment), []).append(matching.mean_difference(*sides))
+    report: dict[str, Any] = {"forest": {}, "non_forest": {}}
+    for (name, moment), sizes in found.items():
+        known = {band: values[~np.isnan(values)] for band, values in zip(BANDS, np.transpose(sizes))}
+        report[name][moment] = {
+            band: round(float(values.mean()) / REFLECTANCE_UNITS, 5) for band, values in known.items() if len(values)
+        }
+    return report

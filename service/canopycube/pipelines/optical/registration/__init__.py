@@ -1,0 +1,1 @@
+"""Finding the scenes that are misplaced, and the warps that put them right."""

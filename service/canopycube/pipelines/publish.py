@@ -1,0 +1,211 @@
+"""The publish step: finished blocks from the work store into a fork of the cube's next version."""
+
+import asyncio
+import datetime as dt
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import shapely
+from icechunk.session import ForkSession
+from numpy.typing import NDArray
+from rasterio.features import geometry_mask
+from zarr.core.buffer import default_buffer_prototype
+from zarr.core.sync import sync
+
+from canopycube.cube.layout import Layout, group_path
+from canopycube.cube.modis import MEASURED_CLASSES, pixel_shares
+from canopycube.cube.schema import FOREST_LIKELIHOOD, OVERVIEW_STEP, OVERVIEW_VARIABLES, TIME_ATTRS, Change, Variable
+from canopycube.geo import CHUNK
+from canopycube.geo.areas import pixel_hectares
+from canopycube.geo.blocks import Block
+from canopycube.job.method import DegradationSettings
+from canopycube.pipelines.optical.composite import DAY_ZERO
+from canopycube.pipelines.optical.degradation import fraction_layers
+from canopycube.work.chunks import decode, encode
+from canopycube.work.store import Layers, WorkStore
+from canopykernels.imagery.observation import NO_DATA
+
+_UNIX_DAY_ZERO = (DAY_ZERO - dt.date(1970, 1, 1)).days
+_THUMBNAIL = CHUNK // OVERVIEW_STEP
+# A slot is an epoch's position, or this for everything that spans epochs.
+HISTORY = "history"
+
+
+@dataclass(frozen=True)
+class BlockUpdate:
+    """The work-store key of each slot to write; None empties a slot that has left the region."""
+
+    outline: shapely.Geometry | None
+    slots: dict[str, str | None]
+
+
+@dataclass(frozen=True)
+class Publishing:
+    work: WorkStore
+    fork: ForkSession
+    layout: Layout
+    thumbnails: str
+    degradation: DegradationSettings | None = None
+
+    def thumbnail_key(self, factor: int, block: Block) -> str:
+        return f"{self.thumbnails}/{factor}-{block.row}-{block.col}"
+
+
+@dataclass
+class Published:
+    """A task's changes, the hectares by block and slot, and one chunk that must exist after the merge."""
+
+    fork: ForkSession
+    hectares: dict[Block, dict[str, Any]] = field(default_factory=dict)
+    witness: str | None = None
+
+
+def publish_tile(settings: Publishing, updates: dict[Block, BlockUpdate]) -> Published:
+    writer = _Writer(settings, 1)
+    for block, update in updates.items():
+        place = block.window(settings.layout.grid)
+        inside = _inside(settings.layout, block, update.outline)
+        hectares = pixel_hectares(place) * inside
+        thumbnails: dict[str, NDArray] = {}
+        for slot, key in update.slots.items():
+            layers = _slot_layers(settings, slot, key, inside)
+            writer.write(block, layers)
+            thumbnails |= {name: values for name, values in layers.items() if name.split("@")[0] in OVERVIEW_VARIABLES}
+            writer.result.hectares.setdefault(block, {})[slot] = _areas(layers, hectares)
+        writer.leave_thumbnails(block, thumbnails)
+    return writer.result
+
+
+def publish_overview(settings: Publishing, factor: int, block: Block, children: list[Block]) -> Published:
+    """Patch one chunk of an overview with the thumbnails of the finer chunks that changed."""
+    writer, layers = _Writer(settings, factor), {}
+    for child in children:
+        top, left = (index % OVERVIEW_STEP * _THUMBNAIL for index in child)
+        for name, thumbnail in settings.work.read_layers(
+            settings.thumbnail_key(factor // OVERVIEW_STEP, child)
+        ).items():
+            if name not in layers:
+                layers[name] = writer.read(name, block)
+            layers[name][top : top + _THUMBNAIL, left : left + _THUMBNAIL] = thumbnail
+    writer.write(block, layers)
+    writer.leave_thumbnails(block, layers)
+    return writer.result
+
+
+class _Writer:
+    """Whole chunks of one resolution. A layer is named `variable` or `variable@step`."""
+
+    def __init__(self, settings: Publishing, factor: int) -> None:
+        self._settings, self._factor, self._store = settings, factor, settings.fork.store
+        self._variables = {variable.name: variable for variable in settings.layout.variables}
+        self.result = Published(settings.fork)
+
+    def read(self, layer: str, block: Block) -> NDArray:
+        variable, stored = self._variables[layer.split("@")[0]], sync(self._get(self._key(layer, block)))
+        shape = CHUNK, CHUNK
+        return decode(stored, shape, variable.dtype) if stored else np.full(shape, variable.fill, variable.dtype)
+
+    def write(self, block: Block, layers: dict[str, NDArray]) -> None:
+        """A chunk that already holds its values is left alone, and so stays shared with earlier versions."""
+        chunks = {}
+        for layer, values in layers.items():
+            is_empty = (values == self._variables[layer.split("@")[0]].fill).all()
+            chunks[self._key(layer, block)] = None if is_empty else encode(values, "zstd")
+        sync(self._put_all(chunks))
+
+    def leave_thumbnails(self, block: Block, layers: dict[str, NDArray]) -> None:
+        if self._factor * OVERVIEW_STEP in self._settings.layout.factors:
+            small = {name: values[::OVERVIEW_STEP, ::OVERVIEW_STEP] for name, values in layers.items()}
+            self._settings.work.write_layers(self._settings.thumbnail_key(self._factor, block), small)
+
+    def _key(self, layer: str, block: Block) -> str:
+        name, *step = layer.split("@")
+        return "/".join(map(str, [group_path(self._factor), name, "c", *step, *block])).lstrip("/")
+
+    async def _get(self, key: str) -> bytes | None:
+        stored = await self._store.get(key, default_buffer_prototype())
+        return stored.to_bytes() if stored else None
+
+    async def _put_all(self, chunks: dict[str, bytes | None]) -> None:
+        await asyncio.gather(*(self._put(key, chunk) for key, chunk in chunks.items()))
+
+    async def _put(self, key: str, chunk: bytes | None) -> None:
+        if chunk == await self._get(key):
+            return
+        if chunk is None:
+            await self._store.delete(key)
+        else:
+            await self._store.set(key, default_buffer_prototype().buffer.from_bytes(chunk))
+            self.result.witness = key
+
+
+def _inside(layout: Layout, block: Block, outline: shapely.Geometry | None) -> NDArray[np.bool_]:
+    inside = np.ones((CHUNK, CHUNK), bool)
+    if outline is not None:
+        transform = block.window(layout.grid).transform
+        inside = ~inside if outline.is_empty else geometry_mask([outline], inside.shape, transform, invert=True)
+    height, width = layout.grid.shape.yx
+    inside[height - block.row * CHUNK :], inside[:, width - block.col * CHUNK :] = False, False
+    return inside
+
+
+def _slot_layers(settings: Publishing, slot: str, key: str | None, inside: NDArray[np.bool_]) -> dict[str, NDArray]:
+    """A slot's layers in the cube's types, without their halo, and with no data outside the region."""
+    stored = {name: _without_halo(values) for name, values in settings.work.read_layers(key).items()} if key else {}
+    if settings.degradation and "nir" in stored:
+        stored |= fraction_layers(stored, settings.degradation)
+    if "loss_by" in stored:
+        stored["loss_year"] = _year_of(stored["loss_by"])
+    layers, nothing = {}, np.full(inside.shape, NO_DATA, np.int16)
+    for variable in settings.layout.variables:
+        if (variable.axis == "epoch") == (slot == HISTORY):
+            continue
+        steps = range(len(settings.layout.periods)) if variable.axis == "period" else [None]
+        for name in (variable.name if step is None else f"{variable.name}@{step}" for step in steps):
+            layers[name if slot == HISTORY else f"{name}@{slot}"] = _encoded(
+                variable, stored.get(name, nothing), inside
+            )
+    return layers
+
+
+def _without_halo(values: NDArray[np.int16]) -> NDArray[np.int16]:
+    halo = (len(values) - CHUNK) // 2
+    return values[halo : halo + CHUNK, halo : halo + CHUNK]
+
+
+def _year_of(days: NDArray[np.int16]) -> NDArray[np.int16]:
+    years, lost = np.zeros(days.shape, np.int16), days != NO_DATA
+    years[lost] = (np.datetime64(DAY_ZERO) + days[lost]).astype("datetime64[Y]").astype(int) + 1970
+    return years
+
+
+def _encoded(variable: Variable, values: NDArray[np.int16], inside: NDArray[np.bool_]) -> NDArray:
+    encoded = values.astype(variable.dtype)
+    if variable.attrs.get("units") == TIME_ATTRS["units"]:
+        encoded += _UNIX_DAY_ZERO
+    np.putmask(encoded, ~inside | (values == NO_DATA), variable.fill)
+    return encoded
+
+
+def _areas(layers: Layers, hectares: NDArray[np.float64]) -> dict[str, float]:
+    masks: dict[str, NDArray[np.bool_]] = {}
+    for layer, values in layers.items():
+        name, _, step = layer.partition("@")
+        if name == "forest_likelihood":
+            water = layers[f"water@{step}"] == 1
+            masks |= {
+                f"forest@{step}": (values >= FOREST_LIKELIHOOD) & (values <= 100),
+                f"non_forest@{step}": (values < FOREST_LIKELIHOOD) & ~water,
+                f"water@{step}": water,
+                f"unobserved@{step}": values > 100,
+                f"seen_clear@{step}": layers[f"clear_count@{step}"] > 0,
+            }
+        elif name in MEASURED_CLASSES:
+            own = {other.partition("@")[0]: pixels for other, pixels in layers.items()}
+            shares = pixel_shares(name, own) | {"seen_clear": values <= 100}
+            masks |= {f"{kind}@{step}": share for kind, share in shares.items()}
+        elif name == "change":
+            kinds = {"loss": Change.LOSS, "gain": Change.GAIN, "change_unobserved": Change.UNOBSERVED}
+            masks |= {f"{kind}@{step}": values == code for kind, code in kinds.items()}
+    return {name: round(float(np.einsum("yx,yx->", hectares, mask)), 4) for name, mask in masks.items()}

@@ -1,0 +1,1 @@
+"""Landsat products: their names, metadata, files and catalogue items."""

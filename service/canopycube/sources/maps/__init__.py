@@ -1,0 +1,1 @@
+"""Finished maps that a job reads: tree cover and elevation."""

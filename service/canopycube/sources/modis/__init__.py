@@ -1,0 +1,1 @@
+"""MODIS granules of reflectance and temperature."""

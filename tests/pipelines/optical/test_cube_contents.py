@@ -1,0 +1,89 @@
+"""The cube of an ordinary run: its schema, its map, and what it does not depend on."""
+
+import numpy as np
+import odc.geo.xr  # noqa: F401
+import pytest
+import rioxarray  # noqa: F401
+import zarr
+
+import canopycube
+from canopycube.cube.schema import Change
+from canopycube.demo import Landscape
+from canopycube.geo.blocks import Block
+from canopycube.pipelines.optical.staging import HALO, stage_scene
+from canopycube.planning.plan import make_plan
+from canopycube.sources.reading import SceneReader
+from canopycube.work.store import WorkStore
+from tests.cases import assert_same_cube, f1, on_cube_grid, stored
+
+EPOCH, PERIOD, PLAIN = ("epoch", "y", "x"), ("period", "y", "x"), ("y", "x")
+CONTRACT = {
+    **dict.fromkeys(
+        ["forest_likelihood", "quality", "cloud_likelihood", "shadow_likelihood", "clear_count"], (EPOCH, "uint8", 255)
+    ),
+    **dict.fromkeys(["blue", "green", "red", "nir", "swir1", "swir2"], (EPOCH, "int16", -32768)),
+    **dict.fromkeys(["loss_likelihood", "change"], (PERIOD, "uint8", 255)),
+    "loss_year": (PLAIN, "uint16", 65535),
+}
+
+
+def test_the_schema(case_cube):
+    raw, cube = stored(case_cube), canopycube.open(case_cube)
+    for name, expected in CONTRACT.items():
+        assert (raw[name].dims, raw[name].dtype.name, raw[name].attrs["_FillValue"]) == expected, name
+    assert [cube[name].dtype.kind for name in ("date", "loss_after", "loss_by")] == ["M"] * 3
+    assert (list(cube.epoch.values), list(cube.period.values)) == (["2016", "2022"], ["2016-2022"])
+    assert cube.change.attrs["flag_values"] == [0, 1, 2, 3, 4, 5]
+    assert cube.forest_likelihood.rio.crs.to_epsg() == cube.odc.crs.epsg == 32620
+    assert float(cube.x[0]) % 30 == 0 and cube.attrs["forest_threshold"] == 60
+    assert 0.25 < float(cube.nir.mean()) < 0.32 and float(cube.forest_likelihood.max()) == 100
+
+
+def test_the_map_is_right_and_cloud_is_never_change(case_cube):
+    land, cube = Landscape(), stored(case_cube)
+    change, lost = cube.change.values[0], on_cube_grid(land.forest(2016) & ~land.forest(2022), land, cube)
+    seen = (change != Change.UNOBSERVED) & (change != 255)
+    assert seen.mean() > 0.97 and f1((change == Change.LOSS)[seen], lost[seen]) > 0.97
+    assert f1((change == Change.WATER)[seen], on_cube_grid(land.water, land, cube)[seen]) > 0.9
+    clouded = (cube.quality.values == 1).any(axis=0) & (cube.water.values != 1).all(axis=0)
+    assert clouded.any() and set(change[clouded]) == {Change.UNOBSERVED}
+    np.testing.assert_array_equal(cube.loss_year.values == 2022, change == Change.LOSS)
+
+
+def test_overviews_are_every_fourth_pixel(case_cube):
+    whole, overview = stored(case_cube), stored(case_cube, overview=4)
+    for name in overview.data_vars:
+        np.testing.assert_array_equal(overview[name].values, whole[name].values[..., ::4, ::4])
+
+
+@pytest.mark.parametrize("settings", [[], ["grid.crs=6933"]], ids=["copied", "warped"])
+def test_the_tile_size_changes_nothing(case, client, tmp_path, settings):
+    for tile in (512, 1024):
+        canopycube.run(
+            canopycube.load_job(case, [*settings, f"output={tmp_path / str(tile)}", f"compute.tile={tile}"]), client
+        )
+    assert_same_cube(stored(tmp_path / "512"), stored(tmp_path / "1024"))
+
+
+def test_a_tenth_of_the_region_alone_gives_the_same_change(case, case_cube, client, tmp_path):
+    west, south, east, north = canopycube.load_job(case).region
+    part = [
+        west + 0.3 * (east - west),
+        south + 0.5 * (north - south),
+        west + 0.62 * (east - west),
+        south + 0.82 * (north - south),
+    ]
+    canopycube.run(canopycube.load_job(case, [f"output={tmp_path / 'part'}", f"region={part}"]), client)
+    small = stored(tmp_path / "part").change
+    whole, inside = stored(case_cube).change.sel(x=small.x, y=small.y), small.values != 255
+    assert np.mean((small.values == whole.values)[inside]) >= 0.995
+
+
+def test_staged_blocks_are_plain_zarr(case, tmp_path):
+    plan, block = make_plan(canopycube.load_job(case)), Block(0, 0)
+    scene = plan.scenes["2016"][0]
+    stage_scene(WorkStore(str(tmp_path)), "staged/one", scene, plan.grid, [block], None)
+    with SceneReader(scene) as reader:
+        np.testing.assert_array_equal(
+            zarr.open_array(tmp_path / "staged/one")[0], reader.read(block.window(plan.grid, HALO))
+        )
