@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from canopycube.cli.answers import cluster_at
 from canopycube.cli.output import (
     JsonOption,
     SchedulerOption,
@@ -18,6 +17,7 @@ from canopycube.cli.output import (
     printable,
     warn,
 )
+from canopycube.cli.scheduler import cluster_at
 
 if TYPE_CHECKING:
     from canopycube.analysis.objects.study import Study

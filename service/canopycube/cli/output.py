@@ -15,6 +15,13 @@ SchedulerOption = Annotated[str | None, typer.Option(help="The address of a dask
 SetOption = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a job key, as in compute.tile=512.")
 ]
+ZonesOption = Annotated[str | None, typer.Option(metavar="FILE", help="A vector file. Each feature is a zone.")]
+IdOption = Annotated[str | None, typer.Option("--id", metavar="FIELD", help="The attribute that names the zones.")]
+SinceOption = Annotated[
+    str | None, typer.Option(metavar="DATE", help="Split loss into before this day, after it, and undetermined.")
+]
+MinAreaOption = Annotated[float, typer.Option(metavar="HECTARES", help="Leave out patches of loss smaller than this.")]
+MinWidthOption = Annotated[float, typer.Option(metavar="METRES", help="Leave out patches that are nowhere this wide.")]
 
 
 def print_json(result: Any) -> None:
