@@ -13,7 +13,8 @@ from canopycube.io.storage import filesystem
 from canopycube.job import load_job
 from canopycube.job.region import read_region
 from canopycube.sources import find_scenes, list_scenes
-from canopycube.sources.maps.reference import find_references, read_cover
+from canopycube.sources.maps.cover import read_cover
+from canopycube.sources.maps.finding import find_references
 from canopycube.sources.trial import try_read
 from tests.sources.provider import landsat_items
 from tests.sources.samples import OLI, TM, ids, write_hdf, write_product, write_raster

@@ -12,8 +12,9 @@ from pyproj import Transformer
 from canopycube.errors import InputError
 from canopycube.geo import sinusoidal
 from canopycube.job.region import read_region
+from canopycube.sources.maps.cover import read_cover
 from canopycube.sources.maps.elevation import find_dem, read_elevation
-from canopycube.sources.maps.reference import find_references, read_cover
+from canopycube.sources.maps.finding import find_references
 from canopycube.sources.modis import hdf
 from tests.sources.samples import REGION, make_job, write_hdf, write_raster
 

@@ -22,7 +22,8 @@ from canopycube.planning.modis import ModisPlan, built_references, modis_grid, p
 from canopycube.planning.places import find_base
 from canopycube.sources import Scene, find_scenes
 from canopycube.sources.maps.elevation import Dem, find_dem
-from canopycube.sources.maps.reference import Reference, find_references
+from canopycube.sources.maps.finding import find_references
+from canopycube.sources.maps.reference import Reference
 from canopycube.sources.selection import in_order
 
 # Catalogue footprints are simplified, and a block reads a little past its edge.

@@ -11,7 +11,8 @@ from canopycube.pipelines.modis.maps import built_cover
 from canopycube.planning.modis import BuiltReference
 from canopycube.sources.maps.cover import NO_DATA as NO_COVER
 from canopycube.sources.maps.cover import WATER as WATER_COVER
-from canopycube.sources.maps.reference import Reference, read_cover
+from canopycube.sources.maps.cover import read_cover
+from canopycube.sources.maps.reference import Reference
 from canopycube.work.store import WorkMissingError, WorkStore, algorithm, digest
 from canopykernels.neighbourhood import local_min
 

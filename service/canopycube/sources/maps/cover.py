@@ -11,12 +11,11 @@ from canopycube.geo import sinusoidal
 from canopycube.sources.headers import Header
 from canopycube.sources.maps.layers import TileReader, needed
 from canopycube.sources.maps.lookup import blocks, look_up, pixel_metres, positions, readers_for
+from canopycube.sources.maps.reference import Reference
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
     from odc.geo.geobox import GeoBox
-
-    from canopycube.sources.maps.reference import Reference
 
 WATER = 200
 NO_DATA = 255
