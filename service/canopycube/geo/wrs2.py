@@ -5,10 +5,10 @@ import shapely
 from numpy.typing import ArrayLike, NDArray
 from shapely.affinity import translate
 
+from canopycube.geo.orbits import KM_PER_DEGREE, Orbit
+
 PATHS, ROWS, EQUATOR_ROW, LAST_DAYTIME_ROW = 233, 248, 60, 122
-_INCLINATION = np.radians(98.2)
-_GEODETIC = 1 - 0.00669438
-KM_PER_DEGREE = 111.2
+ORBIT = Orbit(inclination_degrees=98.2, revolutions=PATHS, days=16, hour=10.0)
 _HALF_SWATH_KM, _HALF_LENGTH_KM = 92.5, 90.0
 
 
@@ -20,26 +20,15 @@ def scene_centre(path: ArrayLike, row: ArrayLike) -> tuple[NDArray, NDArray]:
     >>> [round(float(degrees), 2) for degrees in scene_centre(232, 66)]
     [-63.36, -8.68]
     """
-    angle = 2 * np.pi * (np.asarray(row) - EQUATOR_ROW) / ROWS
-    lat = np.arctan(np.tan(np.arcsin(-np.sin(angle) * np.sin(_INCLINATION))) / _GEODETIC)
-    drift = np.arctan2(np.sin(angle) * np.cos(_INCLINATION), np.cos(angle)) - angle * 16 / PATHS
-    lon = -64.6 - (np.asarray(path) - 1) * 360 / PATHS + np.degrees(drift)
-    return (lon + 180) % 360 - 180, np.degrees(lat)
-
-
-def heading(lat: ArrayLike) -> NDArray:
-    """The daytime ground track's direction at a latitude, as a unit vector (east, north)."""
-    sine = np.clip(-np.sin(np.arctan(np.tan(np.radians(lat)) * _GEODETIC)) / np.sin(_INCLINATION), -0.99, 0.99)
-    row = EQUATOR_ROW + np.arcsin(sine) * ROWS / (2 * np.pi)
-    (lon0, lat0), (lon1, lat1) = scene_centre(1, row), scene_centre(1, row + 0.01)
-    step = np.stack([((lon1 - lon0 + 180) % 360 - 180) * np.cos(np.radians(lat0)), lat1 - lat0])
-    return step / np.hypot(*step)
+    drift, lat = ORBIT.ground_track(2 * np.pi * (np.asarray(row) - EQUATOR_ROW) / ROWS)
+    lon = -64.6 - (np.asarray(path) - 1) * 360 / PATHS + drift
+    return (lon + 180) % 360 - 180, lat
 
 
 def footprints(path: NDArray, row: NDArray) -> NDArray:
     """The nominal polygons of scenes. Their longitudes may run a little past 180."""
     lon, lat = scene_centre(path, row)
-    east, north = heading(lat)[:, :, None]
+    east, north = ORBIT.heading(lat)[:, :, None]
     along, across = np.array([1, 1, -1, -1]) * _HALF_LENGTH_KM, np.array([1, -1, -1, 1]) * _HALF_SWATH_KM
     corner_lat = lat[:, None] + (along * north + across * east) / KM_PER_DEGREE
     corner_lon = lon[:, None] + (along * east - across * north) / KM_PER_DEGREE / np.cos(np.radians(corner_lat))

@@ -60,9 +60,14 @@ class Job(Table):
         return in_order([*listed, *(yearly.epochs() if yearly else ())])
 
     @property
+    def imagery(self) -> dict[str, LandsatSettings]:
+        """The job's sources of optical scenes, by the name of their table. Empty for a map from MODIS alone."""
+        return {name: table for name, table in self if isinstance(table, LandsatSettings)}
+
+    @property
     def periods(self) -> list[str]:
-        """A job without Landsat maps no change, and so has none."""
-        if self.landsat is None and self.reference.method != "map":
+        """A job without imagery maps no change, and so has none."""
+        if not self.imagery and self.reference.method != "map":
             return []
         return [f"{before.name}-{after.name}" for before, after in pairwise(self.epochs)]
 

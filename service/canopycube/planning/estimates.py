@@ -88,7 +88,7 @@ def describe(plan: Plan) -> dict[str, Any]:
     }
     for modis in plan.modis:
         described |= {name: round(described[name] + cost, 4) for name, cost in modis_costs(modis).items()}
-    return described if plan.job.landsat else described | {"crs": SINUSOIDAL}
+    return described if plan.job.imagery else described | {"crs": SINUSOIDAL}
 
 
 def _landsat_pixels_read(plan: Plan, scenes: list[Scene]) -> float:

@@ -177,7 +177,7 @@ def _with_context(area: shapely.Geometry) -> shapely.Geometry:
 
 
 def _find_series(job: Job, region: shapely.Geometry, spans: set[Dates]) -> dict[Dates, Series]:
-    area = widened(region, SCENE_REACH_DEGREES) if job.landsat else _with_context(region)
+    area = widened(region, SCENE_REACH_DEGREES) if job.imagery else _with_context(region)
     granules = find_granules(_source(job), DATASETS[job.reference.method], area, sorted(spans))
     return {span: Series(span, tuple(granule for granule in granules if granule.falls_in(span))) for span in spans}
 
@@ -236,7 +236,7 @@ def _usable(series: dict[str, Series], job: Job, region: shapely.Geometry) -> di
     """Landsat is older than MODIS, so a Landsat epoch that has no granules takes the nearest one's, as in the paper."""
     present = [epoch for epoch in job.epochs if _footprint(series[epoch.name]).intersects(region)]
     for epoch in job.epochs:
-        if epoch not in present and not (present and job.landsat):
+        if epoch not in present and not (present and job.imagery):
             start, end = series[epoch.name].dates
             raise InputError(
                 f"Epoch {epoch.name!r} has no MOD09A1 granule from {start} to {end} that touches the region. "

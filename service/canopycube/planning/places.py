@@ -19,12 +19,12 @@ _SCALES = {"uint8": 0.01, "int8": 0.01, "float32": 1.0, "float64": 1.0}
 
 
 def group_by_place(scenes: Iterable[Scene]) -> list[list[Scene]]:
-    """One group for each path/row. A scene without one joins the group that it overlaps most, or starts its own."""
-    by_path_row: dict[tuple[int, int], list[Scene]] = defaultdict(list)
+    """One group for each named place. A scene without one joins the group that it overlaps most, or starts its own."""
+    by_place: dict[str, list[Scene]] = defaultdict(list)
     others: list[Scene] = []
     for scene in scenes:
-        (by_path_row[scene.path, scene.row] if scene.path and scene.row else others).append(scene)
-    groups = [by_path_row[path_row] for path_row in sorted(by_path_row)]
+        (by_place[scene.place] if scene.place else others).append(scene)
+    groups = [by_place[place] for place in sorted(by_place)]
     for scene in others:
         footprints = [group[0].footprint for group in groups]
         shared = shapely.area(shapely.intersection(footprints, scene.footprint))

@@ -105,7 +105,7 @@ class Plan:
 
 def make_plan(job: Job) -> Plan:
     region = read_region(job)
-    if job.landsat is None:
+    if not job.imagery:
         return _modis_alone(job, region)
     grid = choose_grid(region, job.grid)
     listing = find_scenes(job, region)

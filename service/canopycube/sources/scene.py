@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
+from canopycube.geo import wrs2
+from canopycube.geo.orbits import Orbit
 from canopycube.io.confinement import permit
 from canopycube.io.rasters import stored_file
 
@@ -36,6 +38,20 @@ class Layer:
 
 
 @dataclass(frozen=True, slots=True)
+class Instrument:
+    """What the method needs to know of the kind of sensor that took a scene. The defaults stand for an unknown one.
+
+    Scenes of one day whose instruments share a `name` are one pass. `pixel_metres` is the size at which the files are
+    read, and `is_well_placed` says that products lie within about 12 m of the truth.
+    """
+
+    name: str = ""
+    orbit: Orbit = wrs2.ORBIT
+    pixel_metres: float = 30
+    is_well_placed: bool = False
+
+
+@dataclass(frozen=True, slots=True)
 class Scene:
     """One acquisition.
 
@@ -51,6 +67,8 @@ class Scene:
         Changes whenever the pixels may have, as when a file is replaced under the same name.
     access : str
         How the files are reached, for `sources.access`; empty for plain paths and URLs.
+    tile : str
+        The name of the scene's frame, for a product that is not cut by path and row.
     """
 
     id: str
@@ -69,6 +87,28 @@ class Scene:
     sun_azimuth: float | None = field(default=None, repr=False)
     sun_elevation: float | None = field(default=None, repr=False)
     access: str = field(default="", repr=False)
+    tile: str = field(default="", repr=False)
+    instrument: Instrument = field(default=Instrument(), repr=False)
+
+    @property
+    def place(self) -> str | None:
+        """The name of the frame that the scene shares with those of other days, such as 232/066; None if unknown."""
+        return f"{self.path:03}/{self.row:03}" if self.path and self.row else self.tile or None
+
+    @property
+    def overpass(self) -> str:
+        """Equal for the overlapping rows, tiles and products of one pass, which together are one observation."""
+        return f"{self.date} {self.instrument.name or self.sensor}"
+
+    @property
+    def acquisition(self) -> tuple[object, ...]:
+        """What was seen, by what and when. It stays the same when a product is processed again or renamed."""
+        return self.sensor, self.path, self.row, self.date, *([self.tile] if self.tile else [])
+
+    @property
+    def placement(self) -> int:
+        """How far the scene's position is to be trusted, from 0, the best, to 3."""
+        return 2 * (self.place is None) + (not self.instrument.is_well_placed)
 
     def load(self) -> xr.Dataset:
         """Read the whole scene on its own grid: reflectance from 0 to 1, with NaN for fill."""

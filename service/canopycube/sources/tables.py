@@ -17,7 +17,8 @@ from canopycube.io.files import file_name, fingerprint, in_parallel, stat
 from canopycube.io.storage import is_url, resolve, without_secrets
 from canopycube.io.text import Row, day_comes_first, parse_date, parse_number, read_table
 from canopycube.sources import headers
-from canopycube.sources.scene import BANDS, Layer, Scene
+from canopycube.sources.landsat.products import instrument_of
+from canopycube.sources.scene import BANDS, Instrument, Layer, Scene
 from canopycube.sources.selection import Broken, Found, Wanted
 
 T = TypeVar("T")
@@ -99,6 +100,7 @@ def _parse_row(row: Row, location: str, day_first: bool | None, access: str) -> 
         sun_azimuth=numbers.get("sun_azimuth"),
         sun_elevation=numbers.get("sun_elevation"),
         access=access,
+        instrument=instrument_of(row["sensor"].upper()) or Instrument(),
     )
     return _Entry(scene, href, len(names), where)
 

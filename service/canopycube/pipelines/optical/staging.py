@@ -169,7 +169,7 @@ def _track(raster: GeoBox, grid: GeoBox) -> Track:
     lon, lat = transformer(raster.crs.wkt, LONLAT).transform(
         *(raster.transform * (raster.width / 2, raster.height / 2))
     )
-    east, north = wrs2.heading(lat) / wrs2.KM_PER_DEGREE
+    east, north = wrs2.ORBIT.heading(lat) / wrs2.KM_PER_DEGREE
     stretch = 1 / np.cos(np.radians(lat))
     points = lon + np.array([0, -north, east]) * stretch, lat + np.array([0, east, north])
     centre, across, along = np.transpose(transformer(LONLAT, grid.crs.wkt).transform(*points))

@@ -6,11 +6,14 @@ import datetime as dt
 import re
 from dataclasses import dataclass
 
+from canopycube.sources.scene import Instrument
+
 _COLLECTION = re.compile(
     r"(L[COTEM]0\d)_(L[12][A-Z]{2})_(\d{3})(\d{3})_(\d{8})(?:_(\d{8}))?_(\d\d)_(T1|T2|RT)(?![A-Z0-9])", re.IGNORECASE
 )
 _PRE_COLLECTION = re.compile(r"(L[COTEM])(\d)(\d{3})(\d{3})(\d{7})[A-Z][A-Z0-9]{2}(\d\d)(?![A-Z0-9])", re.IGNORECASE)
 _TIER_ORDER = ("RT", "T2", "T1")
+OLI = Instrument("OLI", is_well_placed=True)
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,6 +71,11 @@ def parse_name(name: str) -> tuple[Product, str] | None:
     except ValueError:
         return None
     return product, name[found.end() :].lstrip("_")
+
+
+def instrument_of(sensor: str) -> Instrument | None:
+    """Return OLI for a name of Landsat 8 or 9, such as LC08. Earlier Landsats are what the defaults describe."""
+    return OLI if sensor.endswith(("08", "09")) else None
 
 
 def band_numbers(product: Product) -> tuple[int, ...]:
