@@ -68,7 +68,7 @@ def test_path_rows_and_modis_tiles_of_a_known_place():
 
 
 def test_the_track_heads_twelve_degrees_west_of_south_at_the_equator():
-    assert np.degrees(np.arctan2(*-wrs2.heading(0))) == pytest.approx(12, abs=0.3)
+    assert np.degrees(np.arctan2(*-wrs2.ORBIT.heading(0))) == pytest.approx(12, abs=0.3)
 
 
 def test_real_scene_centres_lie_within_six_kilometres(shared):
