@@ -5,8 +5,9 @@ from hypothesis import strategies as st
 from rasterio.features import rasterize
 
 from canopycube.analysis.spans import ZoneSums, trace
+from canopycube.geo.boxes import Box
 
-BOX = (slice(0, 60), slice(0, 60))
+BOX = Box.whole((60, 60))
 
 
 def blob(seed):
@@ -35,6 +36,6 @@ def test_zones_that_share_a_border_through_pixel_centres_count_each_pixel_once()
 
 
 def test_a_zone_that_holds_no_centre_gets_its_exact_share_of_each_pixel():
-    runs, small = trace(np.array([shapely.box(3.9, 5.6, 6.1, 5.8), shapely.box(20, 20, 22, 22)]))
+    spans, small = trace(np.array([shapely.box(3.9, 5.6, 6.1, 5.8), shapely.box(20, 20, 22, 22)]))
     assert small.tolist() == [True, False]
-    np.testing.assert_allclose(runs.depth(BOX)[5, 2:8], [0, 0.02, 0.2, 0.2, 0.02, 0])
+    np.testing.assert_allclose(spans.depth(BOX)[5, 2:8], [0, 0.02, 0.2, 0.2, 0.02, 0])

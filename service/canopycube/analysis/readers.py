@@ -7,9 +7,9 @@ import xarray as xr
 import zarr
 from numpy.typing import NDArray
 
-from canopycube.analysis.spans import Box
-from canopycube.analysis.stored import Origin, origin_of
+from canopycube.analysis.stored import StoredPart, stored_part_of
 from canopycube.cube.versions import read_version
+from canopycube.geo.boxes import Box
 
 
 def steps(cube: xr.Dataset, axis: str) -> list[str]:
@@ -37,10 +37,10 @@ class DatasetReader:
 class StoreReader:
     """Reads an unchanged cube from its store. Through dask, each read would take longer the larger the cube is."""
 
-    def __init__(self, cube: xr.Dataset, origin: Origin) -> None:
+    def __init__(self, cube: xr.Dataset, stored_part: StoredPart) -> None:
         self.shape_yx = cube.sizes["y"], cube.sizes["x"]
-        self._origin = origin
-        self._group = zarr.open_group(read_version(origin.source, origin.version)[1], mode="r", zarr_format=3)
+        self._part = stored_part
+        self._group = zarr.open_group(read_version(stored_part.source, stored_part.version)[1], mode="r", zarr_format=3)
         self._steps = {name: steps(cube, str(layer.dims[0])) for name, layer in cube.items() if layer.ndim == 3}
         self._arrays: dict[str, Any] = {}
 
@@ -54,14 +54,14 @@ class StoreReader:
         """The stored integers, with the fill value outside the regions that the cube was clipped to."""
         if name not in self._arrays:
             self._arrays[name] = self._group[name]
-        rows, cols = (slice(side.start + shift, side.stop + shift) for side, shift in zip(box, self._origin.corner_yx))
+        stored = box.shifted(*self._part.corner_yx)
         place = [self._steps[name].index(str(step))] if name in self._steps else []
-        pixels = self._arrays[name][(*place, rows, cols)]
-        for mask in self._origin.masks:
-            pixels[mask.depth((rows, cols)) == 0] = self._arrays[name].fill_value
+        pixels = self._arrays[name][(*place, *stored)]
+        for mask in self._part.masks:
+            pixels[mask.depth(stored) == 0] = self._arrays[name].fill_value
         return pixels
 
 
 def reader_of(cube: xr.Dataset) -> DatasetReader | StoreReader:
-    origin = origin_of(cube)
-    return StoreReader(cube, origin) if origin else DatasetReader(cube)
+    stored_part = stored_part_of(cube)
+    return StoreReader(cube, stored_part) if stored_part else DatasetReader(cube)

@@ -20,7 +20,7 @@ VIEW_VARIABLES = ("forest_likelihood", "clear_count", "quality", "cloud_likeliho
 
 
 @dataclass(frozen=True)
-class Views:
+class Evidence:
     """`periods` holds the period that each epoch ends, or that the `first` one starts."""
 
     first: str

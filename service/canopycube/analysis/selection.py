@@ -11,12 +11,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from canopycube.analysis.readers import steps
-from canopycube.analysis.spans import Runs
-from canopycube.analysis.stored import origin_of
+from canopycube.analysis.spans import Spans
+from canopycube.analysis.stored import stored_part_of
 from canopycube.analysis.windows import grid_of
 from canopycube.analysis.zones import as_features, lonlat_bounds, place
 from canopycube.errors import InputError
 from canopycube.geo import CHUNK
+from canopycube.geo.boxes import Box
 from canopycube.geo.geometry import LONLAT, transformer
 
 
@@ -24,35 +25,35 @@ def clip(cube: xr.Dataset, region: Any) -> xr.Dataset:
     """Cut a cube, decoded or not, to the box around `region`, with no data outside it. No pixel is read."""
     geometry = shapely.union_all([feature.geometry for feature in as_features(region)])
     grid = grid_of(cube)
-    runs = place([geometry], grid).runs
-    if not runs:
+    spans = place([geometry], grid).spans
+    if not spans:
         raise InputError(f"The region lies outside the cube, which spans {describe_extent(cube)}. Check its place.")
-    part = cube.isel(dict(zip("yx", runs.box)))
-    inside = _LazyMask(runs)
+    part = cube.isel(dict(zip("yx", spans.box)))
+    inside = _LazyMask(spans)
     for name, layer in part.data_vars.items():
         if layer.dims[-2:] == ("y", "x"):
             mask = da.from_array(
                 inside, chunks=layer.chunks[-2:] if layer.chunks else CHUNK, meta=np.empty((0, 0), bool)
             )
             part[name] = layer.copy(data=da.where(mask, layer.data, _no_data(layer)))
-    corner = " ".join(map(repr, grid[runs.box].transform.to_gdal()))
+    corner = " ".join(map(repr, grid[spans.box].transform.to_gdal()))
     part = part.assign_coords(spatial_ref=part["spatial_ref"].assign_attrs(GeoTransform=corner))
-    origin = origin_of(cube)
-    return origin.clipped(geometry, runs).mark(part) if origin else part
+    stored_part = stored_part_of(cube)
+    return stored_part.clipped(geometry, spans).mark(part) if stored_part else part
 
 
 class _LazyMask:
-    """The pixels of some runs as an array over their box, made a chunk at a time."""
+    """The pixels of some spans as an array over their box, made a chunk at a time."""
 
     dtype, ndim = np.dtype(bool), 2
 
-    def __init__(self, runs: Runs) -> None:
-        self.runs, self.box = runs, runs.box
-        self.shape = tuple(side.stop - side.start for side in self.box)
+    def __init__(self, spans: Spans) -> None:
+        self.spans, self.box = spans, spans.box
+        self.shape = self.box.shape
 
     def __getitem__(self, key: tuple[slice, slice]) -> NDArray[np.bool_]:
         rows, cols = (range(side.start, side.stop)[part] for side, part in zip(self.box, key))
-        depth = self.runs.depth((slice(rows.start, rows.stop), slice(cols.start, cols.stop)))
+        depth = self.spans.depth(Box.of(rows.start, cols.start, rows.stop, cols.stop))
         return depth[:: rows.step, :: cols.step] > 0
 
 

@@ -1,7 +1,7 @@
-"""Zones as horizontal runs of pixels.
+"""Zones as horizontal spans of pixels.
 
 A raster of zone numbers has room for one zone a pixel, and a mask for each zone costs a pass for each.
-Runs let any number of zones overlap, and sum a layer over all of them in one pass.
+Spans let any number of zones overlap, and sum a layer over all of them in one pass.
 """
 
 from collections.abc import Iterator
@@ -13,13 +13,14 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-Box = tuple[slice, slice]
+from canopycube.geo.boxes import Box
+
 Integers = NDArray[np.int64]
 
 
 @dataclass(frozen=True)
-class Runs:
-    """Run i covers columns `start[i]` up to `stop[i]` of `row[i]`, and counts `weight[i]` of each pixel."""
+class Spans:
+    """Span i covers columns `start[i]` up to `stop[i]` of `row[i]`, and counts `weight[i]` of each pixel."""
 
     zone: Integers
     row: Integers
@@ -30,8 +31,8 @@ class Runs:
     @classmethod
     def covering(cls, box: Box) -> Self:
         """One zone that fills `box`."""
-        rows = np.arange(box[0].start, box[0].stop)
-        zone, start, stop = (np.full_like(rows, value) for value in (0, box[1].start, box[1].stop))
+        rows = np.arange(box.top, box.rows.stop)
+        zone, start, stop = (np.full_like(rows, value) for value in (0, box.left, box.cols.stop))
         return cls(zone, rows, start, stop, np.ones(len(rows)))
 
     @classmethod
@@ -46,68 +47,69 @@ class Runs:
 
     @property
     def box(self) -> Box:
-        return slice(int(self.row.min()), int(self.row.max()) + 1), slice(int(self.start.min()), int(self.stop.max()))
+        return Box.of(self.row.min(), self.start.min(), self.row.max() + 1, self.stop.max())
 
     def pixels(self, zones: int) -> NDArray:
         """How many pixels each zone touches."""
         return np.bincount(self.zone, self.stop - self.start, minlength=zones)
 
     def cut_to(self, box: Box) -> Self:
-        start, stop = np.maximum(self.start, box[1].start), np.minimum(self.stop, box[1].stop)
-        kept = (start < stop) & (self.row >= box[0].start) & (self.row < box[0].stop)
+        start, stop = np.maximum(self.start, box.left), np.minimum(self.stop, box.cols.stop)
+        kept = (start < stop) & (self.row >= box.top) & (self.row < box.rows.stop)
         return type(self)(self.zone, self.row, start, stop, self.weight)[kept]
 
     def by_window(self, row_edges: Integers, col_edges: Integers) -> Iterator[Self]:
-        """The runs of each window that has any, cut at its sides."""
+        """The spans of each window that has any, cut at its sides."""
         ordered = self[np.argsort(self.row, kind="stable")]
         firsts = np.searchsorted(ordered.row, row_edges)
         for band in np.flatnonzero(np.diff(firsts)):
             across = ordered[np.arange(firsts[band], firsts[band + 1])]
             for left, right in pairwise(col_edges):
-                if part := across.cut_to((slice(row_edges[band], row_edges[band + 1]), slice(left, right))):
+                if part := across.cut_to(Box.of(row_edges[band], left, row_edges[band + 1], right)):
                     yield part
 
     def depth(self, box: Box) -> NDArray[np.float64]:
         """How many times each pixel of `box` is counted."""
         part = self.cut_to(box)
-        jumps = np.zeros((box[0].stop - box[0].start, box[1].stop - box[1].start + 1))
-        np.add.at(jumps, (part.row - box[0].start, part.start - box[1].start), part.weight)
-        np.add.at(jumps, (part.row - box[0].start, part.stop - box[1].start), -part.weight)
+        height, width = box.shape
+        jumps = np.zeros((height, width + 1))
+        np.add.at(jumps, (part.row - box.top, part.start - box.left), part.weight)
+        np.add.at(jumps, (part.row - box.top, part.stop - box.left), -part.weight)
         return jumps.cumsum(axis=1)[:, :-1].round(9)
 
 
 class ZoneSums:
-    """Sums layers of shape `runs.box` over each of `zones`, the zones that the runs belong to."""
+    """Sums layers of shape `spans.box` over each of `zones`, the zones that the spans belong to."""
 
-    def __init__(self, runs: Runs) -> None:
-        rows, cols = runs.box
+    def __init__(self, spans: Spans) -> None:
+        rows, cols = spans.box
         width = cols.stop - cols.start
-        first = (runs.row - rows.start) * width + runs.start - cols.start
+        first = (spans.row - rows.start) * width + spans.start - cols.start
         order = np.argsort(first, kind="stable")
-        self._bounds = np.column_stack([first, first + runs.stop - runs.start])[order].ravel()
-        self._weight = runs.weight[order]
-        self.zones, self._zone_of_run = np.unique(runs.zone[order], return_inverse=True)
-        # One more than the pixels, so that a run may stop at the very end.
+        self._bounds = np.column_stack([first, first + spans.stop - spans.start])[order].ravel()
+        self._weight = spans.weight[order]
+        self.zones, self._zone_of_span = np.unique(spans.zone[order], return_inverse=True)
+        # One more than the pixels, so that a span may stop at the very end.
         self._values = np.zeros((rows.stop - rows.start) * width + 1)
 
     def __call__(self, layer: NDArray) -> NDArray:
         self._values[:-1] = layer.ravel()
-        return np.bincount(self._zone_of_run, np.add.reduceat(self._values, self._bounds)[::2] * self._weight)
+        return np.bincount(self._zone_of_span, np.add.reduceat(self._values, self._bounds)[::2] * self._weight)
 
 
-def trace(shapes: NDArray) -> tuple[Runs, NDArray[np.bool_]]:
+def trace(shapes: NDArray) -> tuple[Spans, NDArray[np.bool_]]:
     """Find the pixels of each shape, given in pixel coordinates, and say which shapes are too small for pixels.
 
     A pixel belongs to a polygon that holds its centre. A polygon smaller than a pixel, or that holds no
     centre, gets its exact share of the pixels that it touches. A point gets the pixel under it.
     """
-    runs = _centres_within(shapes)
-    small = (np.bincount(runs.zone, minlength=len(shapes)) == 0) | (shapely.area(shapes) < 1)
+    spans = _centres_within(shapes)
+    small = (np.bincount(spans.zone, minlength=len(shapes)) == 0) | (shapely.area(shapes) < 1)
     small &= ~shapely.is_empty(shapes)
-    return Runs.joined(runs[~small[runs.zone]], _shares(shapes, np.flatnonzero(small))), small
+    return Spans.joined(spans[~small[spans.zone]], _shares(shapes, np.flatnonzero(small))), small
 
 
-def _centres_within(shapes: NDArray) -> Runs:
+def _centres_within(shapes: NDArray) -> Spans:
     """Scan-line fill. A centre on a shared border goes to exactly one side, so adjoining zones add up."""
     parts, zone_of_part = shapely.get_parts(shapes, return_index=True)
     rings, part_of_ring = shapely.get_rings(parts, return_index=True)
@@ -121,11 +123,11 @@ def _centres_within(shapes: NDArray) -> Runs:
     zone = zone_of_part[part_of_ring[ring[edges[edge]]]]
     order = np.lexsort((col, row, zone))
     enter, leave = order[::2], order[1::2]
-    runs = Runs(zone[enter], row[enter], col[enter], col[leave], np.ones(len(enter)))
-    return runs[runs.start < runs.stop]
+    spans = Spans(zone[enter], row[enter], col[enter], col[leave], np.ones(len(enter)))
+    return spans[spans.start < spans.stop]
 
 
-def _shares(shapes: NDArray, zones: Integers) -> Runs:
+def _shares(shapes: NDArray, zones: Integers) -> Spans:
     parts, owner = shapely.get_parts(shapes[zones], return_index=True)
     left, top, right, bottom = np.floor(shapely.bounds(parts)).astype("int64").T
     part, row = _ranges(top, bottom + 1)
@@ -136,7 +138,7 @@ def _shares(shapes: NDArray, zones: Integers) -> Runs:
     part, row = part[strip], row[strip]
     share = shapely.area(shapely.intersection(strips[strip], shapely.box(col, row, col + 1, row + 1)))
     share[shapely.get_dimensions(parts)[part] == 0] = 1
-    return Runs(zones[owner[part]], row, col, col + 1, share)[share > 0]
+    return Spans(zones[owner[part]], row, col, col + 1, share)[share > 0]
 
 
 def _first_centre_from(position: NDArray[np.float64]) -> Integers:

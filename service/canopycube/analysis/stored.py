@@ -14,14 +14,14 @@ from canopycube.cube.versions import VersionChoice, read_record
 if TYPE_CHECKING:
     import shapely
 
-    from canopycube.analysis.spans import Runs
+    from canopycube.analysis.spans import Spans
 
-_KEY = "canopycube_origin"
+_KEY = "canopycube_stored_part"
 _ALL_EPOCHS = "canopycube_all_epochs"
 
 
 @dataclass(frozen=True)
-class Origin:
+class StoredPart:
     """A version, what was clipped from it, and the names that dask gave the variables then.
 
     A dask array's name changes with any selection or arithmetic, so it tells whether the user has changed one.
@@ -32,17 +32,17 @@ class Origin:
     version: str
     corner_yx: tuple[int, int] = (0, 0)
     regions: tuple[shapely.Geometry, ...] = ()
-    masks: tuple[Runs, ...] = ()
+    masks: tuple[Spans, ...] = ()
     names: frozenset[tuple[str, str]] = frozenset()
 
     def mark(self, cube: xr.Dataset) -> xr.Dataset:
         cube.encoding = cube.encoding | {_KEY: replace(self, names=_dask_names(cube))}
         return cube
 
-    def clipped(self, region: shapely.Geometry, runs: Runs) -> Self:
+    def clipped(self, region: shapely.Geometry, spans: Spans) -> Self:
         top, left = self.corner_yx
-        mask = replace(runs, row=runs.row + top, start=runs.start + left, stop=runs.stop + left)
-        corner = mask.box[0].start, mask.box[1].start
+        mask = replace(spans, row=spans.row + top, start=spans.start + left, stop=spans.stop + left)
+        corner = mask.box.top, mask.box.left
         return replace(self, corner_yx=corner, regions=(*self.regions, region), masks=(*self.masks, mask))
 
 
@@ -55,22 +55,22 @@ def open_marked(location: str | os.PathLike[str], version: VersionChoice, *, dec
     for layer in cube.data_vars.values():
         if layer.dtype.kind == "M":
             layer.variable.encoding = {}
-    return Origin(cube.encoding["source"], cube.attrs["version"]).mark(cube)
+    return StoredPart(cube.encoding["source"], cube.attrs["version"]).mark(cube)
 
 
-def origin_of(cube: xr.Dataset) -> Origin | None:
-    """The origin of a Dataset whose pixels are all as they were opened or clipped."""
-    origin = cube.encoding.get(_KEY)
-    return origin if origin and _dask_names(cube) <= origin.names else None
+def stored_part_of(cube: xr.Dataset) -> StoredPart | None:
+    """What a Dataset holds of the store, if its pixels are all as they were opened or clipped."""
+    stored_part = cube.encoding.get(_KEY)
+    return stored_part if stored_part and _dask_names(cube) <= stored_part.names else None
 
 
 def vouch_for_epochs(cube: xr.Dataset) -> None:
-    """For a Dataset opened without dask, and so without an origin, that no user will select from."""
+    """For a Dataset opened without dask, and so with no `StoredPart`, that no user will select from."""
     cube.encoding[_ALL_EPOCHS] = True
 
 
 def has_all_epochs(cube: xr.Dataset) -> bool:
-    return _ALL_EPOCHS in cube.encoding or origin_of(cube) is not None
+    return _ALL_EPOCHS in cube.encoding or stored_part_of(cube) is not None
 
 
 def recorded_job(cube: xr.Dataset) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Walking over a cube one window at a time, in bounded memory, on the cluster if there is one."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice, pairwise
@@ -9,17 +10,19 @@ from typing import Any, TypeVar
 import dask
 import numpy as np
 import xarray as xr
+from dask.system import CPU_COUNT
 from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 from odc.geo.xr import ODCExtensionDs
 
 from canopycube.analysis.readers import DatasetReader, StoreReader, reader_of, steps
-from canopycube.analysis.spans import Box
 from canopycube.errors import InputError
 from canopycube.geo import CHUNK
+from canopycube.geo.boxes import Box, boxes_between
 
 WINDOW = 2 * CHUNK
 _WINDOWS_IN_FLIGHT = 512
+_LARGE_RESULTS_PER_THREAD = 2
 
 Result = TypeVar("Result")
 
@@ -67,8 +70,7 @@ def window_edges(cube: xr.Dataset, dim: str) -> NDArray[np.int64]:
 
 
 def all_windows(cube: xr.Dataset) -> list[Box]:
-    rows, cols = ([slice(*ends) for ends in pairwise(window_edges(cube, dim).tolist())] for dim in "yx")
-    return [(y, x) for y in rows for x in cols]
+    return boxes_between(window_edges(cube, "y"), window_edges(cube, "x"))
 
 
 @dataclass(frozen=True)
@@ -83,18 +85,37 @@ class Window:
         wanted = np.array([(side.start - margin, side.stop + margin) for side in self.box])
         there = wanted.clip(0, np.array(self.reader.shape_yx)[:, None])
         rows, cols = (slice(*ends) for ends in there.tolist())
-        pixels = self.reader.read(name, step, (rows, cols))
+        pixels = self.reader.read(name, step, Box(rows, cols))
         return np.pad(pixels, abs(wanted - there), constant_values=np.nan) if margin else pixels
 
 
 def map_windows(
-    cube: xr.Dataset, function: Callable[[Window, Any], Result], work: Iterable[tuple[Box, Any]]
+    cube: xr.Dataset,
+    function: Callable[[Window, Any], Result],
+    work: Iterable[tuple[Box, Any]],
+    *,
+    large_results: bool = False,
 ) -> Iterator[Result]:
-    """Yield `function(window, argument)` for each box and argument of `work`, in order, one dask task each."""
+    """Yield `function(window, argument)` for each box and argument of `work`, in order, one dask task each.
+
+    With `large_results`, only a few for each thread are in memory at once.
+    """
+    in_flight = _LARGE_RESULTS_PER_THREAD * _threads() if large_results else _WINDOWS_IN_FLIGHT
     reader, pending = dask.delayed(reader_of(cube), traverse=False), iter(work)
-    while batch := list(islice(pending, _WINDOWS_IN_FLIGHT)):
+    while batch := list(islice(pending, in_flight)):
         # Inside a partial, dask leaves the arguments alone and does not search them for tasks.
         yield from dask.compute(*(dask.delayed(partial(_apply, function, *item))(reader) for item in batch))
+
+
+def _threads() -> int:
+    from distributed import Client, default_client
+
+    # The client of --scheduler is in dask's settings, and is not the default one.
+    chosen = dask.config.get("scheduler", None)
+    with suppress(ValueError):
+        client = chosen if isinstance(chosen, Client) else default_client()
+        return max(sum(client.nthreads().values()), 1)
+    return CPU_COUNT
 
 
 def _apply(function: Callable[[Window, Any], Result], box: Box, argument: Any, reader: Any) -> Result:

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 from shapely.geometry import shape
 
-from canopycube.analysis.spans import Runs, trace
+from canopycube.analysis.spans import Spans, trace
 from canopycube.errors import InputError
+from canopycube.geo.boxes import Box
 from canopycube.geo.geometry import LONLAT, to_lonlat, transformer, widened
 from canopycube.io.storage import resolve
 from canopycube.io.text import normal_key
@@ -29,7 +30,7 @@ _KINDS = "a vector file, [west, south, east, north], shapely geometries in degre
 class Placement:
     """The zones' pixels; and for each zone, whether it is too small for pixels and whether it leaves the grid."""
 
-    runs: Runs
+    spans: Spans
     small: NDArray[np.bool_]
     overhangs: NDArray[np.bool_]
 
@@ -99,9 +100,9 @@ def place(geometries: Sequence[shapely.Geometry], grid: GeoBox) -> Placement:
     shapes = shapely.transform(_projected(shapes, grid), lambda xy: np.column_stack(to_pixels * tuple(xy.T)))
     for index in np.flatnonzero(shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION):
         shapes[index] = _of_dimension(shapes[index], shapely.get_dimensions(shapes[index]))
-    runs, small = trace(shapes)
-    on_grid = runs.cut_to((slice(0, grid.height), slice(0, grid.width)))
-    return Placement(on_grid, small, far | (runs.pixels(len(shapes)) > on_grid.pixels(len(shapes))))
+    spans, small = trace(shapes)
+    on_grid = spans.cut_to(Box.whole(grid.shape.yx))
+    return Placement(on_grid, small, far | (spans.pixels(len(shapes)) > on_grid.pixels(len(shapes))))
 
 
 def _projected(shapes: NDArray, grid: GeoBox) -> NDArray:

@@ -4,8 +4,9 @@ import xarray as xr
 
 import canopycube
 from canopycube.analysis.readers import DatasetReader
-from canopycube.analysis.seen import VIEW_VARIABLES, Views
+from canopycube.analysis.seen import VIEW_VARIABLES, Evidence
 from canopycube.analysis.windows import Window
+from canopycube.geo.boxes import Box
 from canopykernels.imagery import spectra
 from canopykernels.objects.trajectories import Trajectory
 from tests.analysis.cubes import FOREST, HAZE
@@ -52,5 +53,5 @@ def test_a_view_counts_where_it_would_count_for_change(layers, change, seen):
     variables = {name: (("epoch", "y", "x"), np.full((2, 1, 1), value)) for name, value in zip(VIEW_VARIABLES, layers)}
     steps = {"epoch": ["a", "b"], "period": ["a-b"]}
     cube = xr.Dataset(variables | {"change": (("period", "y", "x"), [[[change]]])}, steps)
-    window = Window(DatasetReader(cube), np.s_[0:1, 0:1])
-    assert [np.isfinite(Views.of(cube).likelihood(window, epoch)).item() for epoch in "ab"] == seen
+    window = Window(DatasetReader(cube), Box.whole((1, 1)))
+    assert [np.isfinite(Evidence.of(cube).likelihood(window, epoch)).item() for epoch in "ab"] == seen

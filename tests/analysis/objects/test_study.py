@@ -1,12 +1,7 @@
-from unittest import mock
-
-import dask
 import numpy as np
 import pytest
 import shapely
-from distributed import Client
 
-from canopycube.analysis.objects import batches
 from canopycube.analysis.objects.study import Study
 from tests.analysis.cubes import FOREST, write_cube, write_zones
 
@@ -33,10 +28,3 @@ def test_a_region_file_that_has_moved_is_found_through_the_job(made):
     moved = (made / "region.geojson").rename(made / "moved/region.geojson")
     (made / "job.toml").write_text(f'region = "moved/region.geojson"\n{EPOCHS}')
     assert Study.opened(str(made / "job.toml")).job.region == str(moved)
-
-
-def test_batches_fill_the_cluster_of_the_scheduler_option(frontier):
-    client = mock.Mock(Client, **{"nthreads.return_value": {"one": 100, "other": 150}})
-    with dask.config.set(scheduler=client), mock.patch.object(batches, "map_windows", return_value=[]) as computed:
-        list(batches.stream(frontier, print, [(np.s_[0:1, 0:1], None)] * 600))
-    assert [len(call.args[2]) for call in computed.call_args_list] == [500, 100]

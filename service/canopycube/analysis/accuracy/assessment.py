@@ -17,6 +17,7 @@ from canopycube.analysis.windows import Window, grid_of, map_windows, window_edg
 from canopycube.cube.versions import VersionChoice
 from canopycube.errors import InputError
 from canopycube.geo.areas import pixel_hectares
+from canopycube.geo.boxes import Box
 from canopycube.io.spreadsheets import amounts, read_rows, whole_numbers
 from canopycube.io.text import Row, normal_key
 
@@ -194,8 +195,8 @@ def _look_up(cube: xr.Dataset, theme: Theme, pixels: NDArray[np.int64]) -> tuple
     cells = [np.searchsorted(window_edges(cube, dim), pixels[:, axis], side="right") for axis, dim in enumerate("yx")]
     _, home = np.unique(cells[0] * (cells[1].max() + 1) + cells[1], return_inverse=True)
     groups = [np.flatnonzero(home == index) for index in range(home.max() + 1)]
-    boxes = [[slice(int(side.min()), int(side.max()) + 1) for side in pixels[group].T] for group in groups]
-    work = (((rows, cols), pixels[group]) for (rows, cols), group in zip(boxes, groups))
+    boxes = [Box.of(*pixels[group].min(axis=0), *pixels[group].max(axis=0) + 1) for group in groups]
+    work = ((box, pixels[group]) for box, group in zip(boxes, groups))
     found = np.concatenate(list(map_windows(cube, partial(_describe, grid_of(cube), theme), work)))
     mapped, stratum, hectares = found[np.argsort(np.concatenate(groups))].T
     return mapped.astype("int64"), stratum.astype("int64"), hectares

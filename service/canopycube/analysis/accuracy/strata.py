@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 
 from canopycube.analysis.readers import steps
-from canopycube.analysis.spans import Box
 from canopycube.analysis.windows import Window, all_windows, choose_step, grid_of, map_windows, require
 from canopycube.cube.schema import FOREST_LIKELIHOOD, Change
 from canopycube.errors import InputError
 from canopycube.geo.areas import pixel_hectares
+from canopycube.geo.boxes import Box
 
 UNOBSERVED, POSSIBLE_LOSS = "unobserved", "possible_loss"
 OUTSIDE = -1

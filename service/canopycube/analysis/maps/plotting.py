@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from canopycube.analysis.maps.rendering import Layer, choose_layer
 from canopycube.analysis.readers import steps
 from canopycube.analysis.selection import clip
-from canopycube.analysis.stored import origin_of
+from canopycube.analysis.stored import stored_part_of
 from canopycube.analysis.windows import choose_step, grid_of, require
 from canopycube.cube.dataset import open_dataset
 from canopycube.errors import InputError
@@ -47,13 +47,13 @@ def _default_layer(cube: xr.Dataset, epoch: str | None, period: str | None) -> s
 
 def _thinned(cube: xr.Dataset, layer: Layer) -> xr.Dataset:
     """At most `MAX_PIXELS` a side: from an overview if the pixels are as stored, else by skipping pixels."""
-    origin = origin_of(cube)
+    stored_part = stored_part_of(cube)
     factors = [factor for factor in cube.attrs.get("overview_factors", []) if _side(cube) / factor >= MAX_PIXELS / 3]
-    if origin and factors and _side(cube) > MAX_PIXELS:
-        overview = open_dataset(origin.source, origin.version, overview=max(factors))
+    if stored_part and factors and _side(cube) > MAX_PIXELS:
+        overview = open_dataset(stored_part.source, stored_part.version, overview=max(factors))
         if all(name in overview for name in layer.variables):
             try:
-                for region in origin.regions:
+                for region in stored_part.regions:
                     overview = clip(overview, region)
                 cube = overview
             except InputError:

@@ -9,11 +9,12 @@ import shapely
 import xarray as xr
 from numpy.typing import NDArray
 
-from canopycube.analysis.objects.batches import sample_pixels, squares, stream
 from canopycube.analysis.objects.images import Images, Pair
 from canopycube.analysis.objects.polygons import burn
-from canopycube.analysis.windows import Box, Window
+from canopycube.analysis.objects.sampling import sample_pixels
+from canopycube.analysis.windows import Window, map_windows
 from canopycube.errors import InputError
+from canopycube.geo.boxes import Box
 from canopycube.geo.geometry import project
 from canopycube.io.storage import without_secrets
 from canopycube.io.text import normal_key
@@ -68,7 +69,7 @@ class Calibration:
 
 
 def calibrate(cube: xr.Dataset, pair: Pair, settings: TrajectorySettings) -> Calibration:
-    whole = slice(0, pair.grid.height), slice(0, pair.grid.width)
+    whole = Box.whole(pair.grid.shape.yx)
     sample = _joined(sample_pixels(cube, [whole], partial(_pick, pair)))
     plots = _plot_pixels(cube, pair, whole, settings.plots) if settings.plots else None
     labelled = sample if plots is None else plots
@@ -148,9 +149,9 @@ def in_view(images: Images) -> NDArray[np.bool_]:
 def _plot_pixels(cube: xr.Dataset, pair: Pair, whole: Box, location: str) -> NDArray[np.float32]:
     shapes, codes = _read_plots(location, pair)
     tree = shapely.STRtree(shapes)
-    near = ((box, np.sort(tree.query(pair.grid[box].extent.geom))) for box in squares(whole, _PLOT_WINDOW))
+    near = ((box, np.sort(tree.query(pair.grid[box].extent.geom))) for box in whole.tiles(_PLOT_WINDOW))
     work = ((box, (shapes[rows], codes[rows])) for box, rows in near if len(rows))
-    return _joined(list(stream(cube, partial(_pick, pair), work)))
+    return _joined(list(map_windows(cube, partial(_pick, pair), work, large_results=True)))
 
 
 def _read_plots(location: str, pair: Pair) -> tuple[NDArray[np.object_], NDArray[np.int64]]:

@@ -13,13 +13,14 @@ from odc.geo.geobox import GeoBox
 from scipy import ndimage
 
 from canopycube.analysis.objects import polygons
-from canopycube.analysis.objects.batches import sample_pixels
+from canopycube.analysis.objects.sampling import sample_pixels
 from canopycube.analysis.objects.tiling import MAX_SPAN, Claim, Tile
-from canopycube.analysis.seen import VIEW_VARIABLES, Views
-from canopycube.analysis.windows import Box, Window, grid_of, require
+from canopycube.analysis.seen import VIEW_VARIABLES, Evidence
+from canopycube.analysis.windows import Window, grid_of, require
 from canopycube.cube.schema import FOREST_LIKELIHOOD
 from canopycube.errors import InputError
 from canopycube.geo.areas import pixel_hectares
+from canopycube.geo.boxes import Box
 from canopycube.job.objects import GrowingSettings
 from canopycube.sources.scene import BANDS
 from canopykernels.imagery import spectra
@@ -88,13 +89,13 @@ class Cutter:
     epochs: Sequence[str]
     settings: GrowingSettings
     scales: NDArray[np.float32]
-    views: Views
+    evidence: Evidence
 
     @classmethod
     def fitted(cls, cube: xr.Dataset, extents: Iterable[Box], epochs: Sequence[str], settings: GrowingSettings) -> Self:
         """Scale every band of every date alike, so that none outweighs the others."""
         require(cube, (*_VARIABLES, *BANDS), "Segmentation")
-        grid, views = grid_of(cube), Views.of(cube)
+        grid, evidence = grid_of(cube), Evidence.of(cube)
         if settings.min_area > (most := MAX_UNIT_PIXELS * grid.transform.a**2 / 10_000):
             raise InputError(
                 f"A minimum unit can be {MAX_UNIT_PIXELS} pixels at most. Set min_area to {most:g} or less."
@@ -103,13 +104,13 @@ class Cutter:
             raise InputError(
                 f"{len(epochs)} epochs are too many to segment. List up to {MAX_EPOCHS} in segments.epochs."
             )
-        if not (found := sample_pixels(cube, extents, partial(_pick, views, epochs, settings.bands))):
+        if not (found := sample_pixels(cube, extents, partial(_pick, evidence, epochs, settings.bands))):
             raise InputError("This part of the cube holds no pixel of its region. Choose another part.")
         pixels = np.ma.masked_invalid(np.concatenate(found, axis=-1))
         # In unbroken forest, scaling alone would blow the canopy's texture up into edges.
         least = 2 * spectra.FOREST_SPREAD[[BANDS.index(band) for band in settings.bands]] / REFLECTANCE_UNITS
         scales = pixels.mean(axis=-1).filled(0), np.maximum(pixels.std(axis=-1).filled(0), least)
-        return cls(grid, epochs, settings, np.array(scales, np.float32), views)
+        return cls(grid, epochs, settings, np.array(scales, np.float32), evidence)
 
     def cut(self, window: Window, tile: Tile, zones: NDArray[np.int32] | int = 1) -> Objects | None:
         """Segment the free pixels of the region, never across `zones`. None if the tile's core has none."""
@@ -118,7 +119,7 @@ class Cutter:
         if not tile.owns(zones).any():
             return None
         hectares, settings = pixel_hectares(self.grid[window.box]) * inside, self.settings
-        likelihood = cache(partial(self.views.likelihood, window))
+        likelihood = cache(partial(self.evidence.likelihood, window))
         hidden = (np.isnan(likelihood(epoch)) for epoch in self.epochs)
         image = np.concatenate([self._scaled(window, *date, inside, hectares) for date in enumerate(hidden)], -1)
         limits = settings.model_dump(include={"local_threshold", "global_threshold", "min_area"})
@@ -141,12 +142,14 @@ class Cutter:
         return symmetric_nearest_neighbour(image, self.settings.filter_passes)
 
 
-def _pick(views: Views, epochs: Sequence[str], bands: Sequence[str], window: Window, _: None) -> NDArray[np.float32]:
+def _pick(
+    evidence: Evidence, epochs: Sequence[str], bands: Sequence[str], window: Window, _: None
+) -> NDArray[np.float32]:
     """Every fourth row and column of the region, shape (epoch, band, n), with NaN for cloud."""
     inside = ~np.isnan(window.read("clear_count", epochs[0]))
     inside[np.arange(len(inside)) % 4 > 0] = False
     if not inside.any():
         return np.empty(0, np.float32)
-    seen = {epoch: ~np.isnan(views.likelihood(window, epoch)) for epoch in epochs}
+    seen = {epoch: ~np.isnan(evidence.likelihood(window, epoch)) for epoch in epochs}
     picked = [[np.where(seen[e], window.read(band, e), np.nan)[inside][::4] for band in bands] for e in epochs]
     return np.array(picked, np.float32)

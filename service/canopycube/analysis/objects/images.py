@@ -14,11 +14,12 @@ from odc.geo.geobox import GeoBox
 from canopycube.analysis.objects.polygons import burn
 from canopycube.analysis.objects.reflectance import with_stand_ins
 from canopycube.analysis.objects.study import Study
-from canopycube.analysis.seen import VIEW_VARIABLES, Views
+from canopycube.analysis.seen import VIEW_VARIABLES, Evidence
 from canopycube.analysis.selection import clip
-from canopycube.analysis.windows import Box, Window, choose_step, grid_of, require
+from canopycube.analysis.windows import Window, choose_step, grid_of, require
 from canopycube.cube.schema import FOREST_LIKELIHOOD
 from canopycube.errors import InputError
+from canopycube.geo.boxes import Box
 from canopycube.geo.geometry import project, to_lonlat
 from canopycube.io.storage import without_secrets
 from canopycube.io.vectors import read_features
@@ -52,7 +53,7 @@ class Pair:
     """
 
     grid: GeoBox
-    views: Views
+    evidence: Evidence
     before: str
     after: str
     pan: tuple[Scene, ...] = ()
@@ -74,7 +75,7 @@ class Pair:
         inside = ~np.isnan(window.read("clear_count", self.before, margin=margin))
         if not inside.any():
             return None
-        first, last = (self.views.likelihood(window, epoch, margin) for epoch in (self.before, self.after))
+        first, last = (self.evidence.likelihood(window, epoch, margin) for epoch in (self.before, self.after))
         grid, before = self.fine_grid(window.box, margin), self._epoch(window, self.before, first, margin)
         after = (
             _mosaic(self.multispectral, grid) if self.multispectral else self._epoch(window, self.after, last, margin)
@@ -122,7 +123,7 @@ def choose_pair(study: Study) -> tuple[xr.Dataset, Pair]:
     grid = grid_of(cube)
     mask = settings.mask and project(shapely.union_all([f.geometry for f in read_features(settings.mask)]), grid.crs)
     factor = _factor(grid, settings.resolution, [*multispectral, *map(_pan_as_red, pan)])
-    return cube, Pair(grid, Views.of(cube), before.name, after.name, pan, multispectral, factor, mask or None)
+    return cube, Pair(grid, Evidence.of(cube), before.name, after.name, pan, multispectral, factor, mask or None)
 
 
 def _days_apart(epoch: Epoch, day: dt.date) -> int:

@@ -18,8 +18,9 @@ from odc.geo.geobox import GeoBox
 from canopycube.analysis.objects import legend
 from canopycube.analysis.objects.polygons import burn
 from canopycube.analysis.objects.study import Study
-from canopycube.analysis.windows import Box, grid_of
+from canopycube.analysis.windows import grid_of
 from canopycube.errors import InputError
+from canopycube.geo.boxes import Box
 from canopycube.geo.geometry import LONLAT, transformer
 from canopycube.io.storage import is_url, resolve, without_secrets
 from canopycube.io.text import normal_key

@@ -17,7 +17,6 @@ from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 
 from canopycube.analysis.objects import polygons
-from canopycube.analysis.objects.batches import stream
 from canopycube.analysis.objects.stitching import Rim, Stitcher, on_rim, sides
 from canopycube.analysis.objects.study import Study
 from canopycube.analysis.stored import unit_warnings
@@ -26,6 +25,7 @@ from canopycube.analysis.windows import (
     all_windows,
     epoch_days,
     grid_of,
+    map_windows,
     require,
     require_joined_periods,
     steps,
@@ -119,7 +119,7 @@ class Scan:
                 pieces.loc[whole | rim, "geometry"] = polygons.outlines(labels, whole | rim, window.box)
                 lost_before |= labels > 0
             else:
-                pieces = pieces.assign(top=window.box[0].start, left=window.box[1].start, label=pieces.index)
+                pieces = pieces.assign(top=window.box.top, left=window.box.left, label=pieces.index)
             position = np.where(rim, np.cumsum(rim) - 1, -1)
             found.append((pieces[whole], Rim(pieces[rim], *(position[side] for side in sides(labels)))))
         return found
@@ -147,7 +147,7 @@ def gather_pieces(cube: xr.Dataset, scan: Scan) -> Iterator[tuple[str, pd.DataFr
     periods = scan.periods
     rows, columns = (len(window_edges(cube, dim)) - 1 for dim in "yx")
     stitchers = [Stitcher() for _ in periods]
-    results = stream(cube, scan, ((box, None) for box in all_windows(cube)))
+    results = map_windows(cube, scan, ((box, None) for box in all_windows(cube)), large_results=True)
     for row in range(rows):
         rims = []
         for found in islice(results, columns):

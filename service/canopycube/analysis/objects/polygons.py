@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 from rasterio import features
 
-from canopycube.analysis.windows import Box
 from canopycube.errors import InputError
+from canopycube.geo.boxes import Box
 from canopycube.geo.geometry import LONLAT, split_at_antimeridian, transformer
 from canopycube.io.outputs import destination, exists
 
@@ -25,7 +25,7 @@ _STRAIGHT_METRES = 1000
 
 def outlines(labels: NDArray[np.int32], wanted: NDArray[np.bool_], box: Box) -> NDArray[np.object_]:
     """The polygon of each wanted label, in columns and rows of the cube, where the joining of pieces is exact."""
-    corner = Affine.translation(box[1].start, box[0].start)
+    corner = Affine.translation(box.left, box.top)
     traced = list(features.shapes(labels, wanted[labels], transform=corner)) if wanted.any() else []
     polygons = np.empty(len(wanted), object)
     if traced:

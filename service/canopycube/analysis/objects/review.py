@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 
 from canopycube.analysis.objects import legend
-from canopycube.analysis.objects.batches import squares, stream
 from canopycube.analysis.objects.maps import Excerpt, ObjectMap, open_map
 from canopycube.analysis.objects.study import Study
 from canopycube.analysis.objects.tally import Tally
@@ -22,7 +21,7 @@ from canopycube.analysis.objects.updating import (
     kept_classes,
     kept_warnings,
 )
-from canopycube.analysis.windows import WINDOW, Window, steps
+from canopycube.analysis.windows import WINDOW, Window, map_windows, steps
 from canopycube.errors import InputError
 from canopycube.geo.areas import pixel_hectares
 from canopykernels.objects.updating import Cover
@@ -41,10 +40,10 @@ def review(study: Study, location: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(f"{objects.name} has no column of classes for an epoch. Give it one such as {example}.")
     classes = np.column_stack([objects.classes(f"class_{epoch}") for epoch in epochs])
     tally, gaps, covered = Tally(study, epochs), [], False
-    boxes = [(unit, box) for unit, extent in study.extents().items() for box in squares(extent, WINDOW)]
+    boxes = [(unit, box) for unit, extent in study.extents().items() for box in extent.tiles(WINDOW)]
     measure = partial(_measure, objects.grid, steps(study.cube, "epoch")[0])
     work = ((box, objects.excerpt(classes, box)) for _, box in boxes)
-    for (unit, _), (found, hectares, gap) in zip(boxes, stream(study.cube, measure, work)):
+    for (unit, _), (found, hectares, gap) in zip(boxes, map_windows(study.cube, measure, work, large_results=True)):
         tally.add(unit, found, hectares)
         gaps.append(gap)
         covered |= len(found) > 0

@@ -10,10 +10,11 @@ import tomli_w
 import xarray as xr
 
 from canopycube.analysis.stored import open_marked, recorded_job
-from canopycube.analysis.windows import Box, epoch_days, grid_of, steps
+from canopycube.analysis.windows import epoch_days, grid_of, steps
 from canopycube.analysis.zones import place
 from canopycube.cube.versions import VersionChoice
 from canopycube.errors import InputError
+from canopycube.geo.boxes import Box
 from canopycube.geo.geometry import to_lonlat
 from canopycube.io.storage import filesystem, is_url, resolve, without_secrets
 from canopycube.job import Job, load_job, parse_job, parse_job_text
@@ -61,11 +62,11 @@ class Study:
         """The box of each sample unit by its name, or of the whole cube."""
         grid = grid_of(self.cube)
         if self.job.units is None:
-            return {None: (slice(0, grid.height), slice(0, grid.width))}
+            return {None: Box.whole(grid.shape.yx)}
         boxes: dict[str | None, Box] = {}
         for unit in find_units(_outline(self.cube), self.job.units):
-            if runs := place([unit.geometry], grid).runs:
-                boxes[unit_name(unit.lon, unit.lat)] = runs.box
+            if spans := place([unit.geometry], grid).spans:
+                boxes[unit_name(unit.lon, unit.lat)] = spans.box
         return boxes
 
 

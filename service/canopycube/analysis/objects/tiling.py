@@ -5,18 +5,19 @@ in four turns, like the colours of a chequerboard, and each leaves out what its 
 meet along the edges that the image gave them, and every pixel is in one object.
 """
 
+import math
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from itertools import pairwise, product
+from itertools import product
 from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from canopycube.analysis.objects.batches import grown, overlap, shape_of, stream, within
-from canopycube.analysis.windows import Box, Window
+from canopycube.analysis.windows import Window, map_windows
+from canopycube.geo.boxes import Box, boxes_between
 
 # Objects depend on these, so they are not settings.
 TILE, FRAME, MAX_SPAN = 1024, 128, 48
@@ -36,7 +37,7 @@ class Claim:
         return cls(box, zlib.compress(np.packbits(mask).tobytes()))
 
     def mask(self) -> NDArray[np.bool_]:
-        height, width = shape_of(self.box)
+        height, width = self.box.shape
         bits = np.frombuffer(zlib.decompress(self.bits), np.uint8)
         return np.unpackbits(bits, count=height * width).view(bool).reshape(height, width)
 
@@ -50,15 +51,15 @@ class Tile:
 
     def free(self) -> NDArray[np.bool_]:
         """The pixels of the frame that no neighbour took."""
-        free = np.ones(shape_of(self.frame), bool)
+        free = np.ones(self.frame.shape, bool)
         for claim in self.claims:
-            shared = overlap(self.frame, claim.box)
-            free[within(shared, self.frame)] &= ~claim.mask()[within(shared, claim.box)]
+            shared = self.frame.overlap(claim.box)
+            free[shared.within(self.frame)] &= ~claim.mask()[shared.within(claim.box)]
         return free
 
     def in_core(self) -> NDArray[np.bool_]:
-        core = np.zeros(shape_of(self.frame), bool)
-        core[within(self.core, self.frame)] = True
+        core = np.zeros(self.frame.shape, bool)
+        core[self.core.within(self.frame)] = True
         return core
 
     def owns(self, labels: NDArray[np.int32]) -> NDArray[np.bool_]:
@@ -86,7 +87,7 @@ def map_tiles(
 
     for turn in product(range(2), range(2)):
         places = [at for at in tiles if (at[1] % 2, at[2] % 2) == turn]
-        for at, result in zip(places, stream(cube, function, (work(*at) for at in places))):
+        for at, result in zip(places, map_windows(cube, function, (work(*at) for at in places), large_results=True)):
             if result is not None:
                 claims[at] = result[1]
                 yield result[0]
@@ -94,7 +95,7 @@ def map_tiles(
 
 def _tiles(unit: str | None, extent: Box) -> Iterator[tuple[tuple[int, int], Tile]]:
     """Tiles of even size: none is narrower than two frames, so those of one turn never overlap."""
-    edges = (np.linspace(span.start, span.stop, -((span.start - span.stop) // TILE) + 1) for span in extent)
-    rows, cols = ([slice(*ends) for ends in pairwise(along.astype(int).tolist())] for along in edges)
-    for (row, y), (col, x) in product(enumerate(rows), enumerate(cols)):
-        yield (row, col), Tile(unit, (y, x), overlap(grown((y, x), FRAME), extent))
+    counts = [math.ceil(side / TILE) for side in extent.shape]
+    row_edges, col_edges = (np.linspace(span.start, span.stop, count + 1) for span, count in zip(extent, counts))
+    for index, core in enumerate(boxes_between(row_edges, col_edges)):
+        yield divmod(index, counts[1]), Tile(unit, core, core.grown(FRAME).overlap(extent))

@@ -15,16 +15,16 @@ from odc.geo.xr import xr_coords
 from rasterio.windows import Window as RasterWindow
 
 from canopycube.analysis.export.geotiff import new_cog
-from canopycube.analysis.objects.batches import shape_of, squares, stream
 from canopycube.analysis.objects.calibration import Calibration, calibrate, in_view
 from canopycube.analysis.objects.images import Pair, choose_pair
 from canopycube.analysis.objects.study import Study
 from canopycube.analysis.readers import DatasetReader, StoreReader, reader_of
 from canopycube.analysis.stored import unit_warnings
-from canopycube.analysis.windows import Box, Window
+from canopycube.analysis.windows import Window, map_windows
 from canopycube.cube import schema
 from canopycube.errors import InputError
 from canopycube.geo.areas import pixel_hectares
+from canopycube.geo.boxes import Box
 from canopycube.io.outputs import delivered, destination, exists
 from canopycube.job.objects import TrajectorySettings
 from canopykernels.imagery.observation import NO_DATA, REFLECTANCE_UNITS
@@ -59,12 +59,12 @@ class Tracer:
 
     @property
     def whole(self) -> Box:
-        return slice(0, self.pair.grid.height), slice(0, self.pair.grid.width)
+        return Box.whole(self.pair.grid.shape.yx)
 
     def trace(self, window: Window) -> NDArray[np.int16]:
         """The `LAYERS` as they are stored, shape (layer, y, x)."""
         factor, majority = self.pair.factor, self.settings.majority
-        height, width = (side * factor for side in shape_of(window.box))
+        height, width = (side * factor for side in window.box.shape)
         out = np.array([layer.fill for layer in LAYERS], np.int16)[:, None, None].repeat(height, 1).repeat(width, 2)
         margin = -(-(majority // 2) // factor) + (factor > 1)
         if (images := self.pair.read(window, margin)) is None:
@@ -127,7 +127,7 @@ class _Blocks:
     def __call__(self, block_info: Any = None) -> NDArray[np.int16]:
         factor = self.tracer.pair.factor
         rows, cols = (slice(start // factor, stop // factor) for start, stop in block_info[None]["array-location"][1:])
-        return self.tracer.trace(Window(self.reader, (rows, cols)))
+        return self.tracer.trace(Window(self.reader, Box(rows, cols)))
 
 
 def write_trajectories(study: Study, out: str | os.PathLike[str], *, overwrite: bool = False) -> dict[str, Any]:
@@ -156,7 +156,7 @@ def _side(tracer: Tracer) -> int:
 def _write_layers(cube: xr.Dataset, tracer: Tracer, paths: list[Path]) -> NDArray[np.float64]:
     """Write all layers in one pass, and return the hectares of each trajectory."""
     grid, factor, hectares = tracer.pair.fine_grid(tracer.whole), tracer.pair.factor, np.zeros(len(Trajectory))
-    boxes, colours = squares(tracer.whole, _side(tracer)), {int(kind): f"#{code}" for kind, code in COLOURS.items()}
+    boxes, colours = tracer.whole.tiles(_side(tracer)), {int(kind): f"#{code}" for kind, code in COLOURS.items()}
     with ExitStack() as stack:
         rasters = [
             stack.enter_context(
@@ -164,9 +164,11 @@ def _write_layers(cube: xr.Dataset, tracer: Tracer, paths: list[Path]) -> NDArra
             )
             for path, layer in zip(paths, LAYERS)
         ]
-        for box, (layers, areas) in zip(boxes, stream(cube, tracer.measure, ((box, None) for box in boxes))):
+        for box, (layers, areas) in zip(
+            boxes, map_windows(cube, tracer.measure, ((box, None) for box in boxes), large_results=True)
+        ):
             hectares += areas
-            window = RasterWindow(box[1].start * factor, box[0].start * factor, *layers.shape[:0:-1])
+            window = RasterWindow(box.left * factor, box.top * factor, *layers.shape[:0:-1])
             for raster, values in zip(rasters, layers):
                 raster.write(values.astype(raster.dtypes[0]), 1, window=window)
     return hectares

@@ -14,8 +14,8 @@ from odc.geo.geobox import GeoBox
 
 from canopycube.analysis.objects.sieve import Sieve
 from canopycube.analysis.readers import steps
-from canopycube.analysis.seen import Views
-from canopycube.analysis.spans import Runs, ZoneSums
+from canopycube.analysis.seen import Evidence
+from canopycube.analysis.spans import Spans, ZoneSums
 from canopycube.analysis.stats.degradation import DEGRADATION_COLUMNS, MEAN_VARIABLES
 from canopycube.analysis.stats.measures import (
     CHANGE_VARIABLES,
@@ -38,6 +38,7 @@ from canopycube.analysis.windows import (
 from canopycube.analysis.zones import Placement, as_features, place, zone_names
 from canopycube.cube.modis import MEASURED_CLASSES, measured_variable
 from canopycube.errors import InputError
+from canopycube.geo.boxes import Box
 from canopycube.io.text import parse_date
 
 TABLES = ("zone", "epoch", "period", "year")
@@ -89,9 +90,9 @@ def summarize(
     names, placement = _zones(cube, grid, zones, id_field)
     question = _question(cube, grid, day)
     totals = _Totals(len(names))
-    parts = placement.runs.by_window(window_edges(cube, "y"), window_edges(cube, "x"))
+    parts = placement.spans.by_window(window_edges(cube, "y"), window_edges(cube, "x"))
     sieve = Sieve.of(cube, min_area, min_width) if min_area or min_width else None
-    work = ((runs.box, (runs, sieve and sieve.near(runs.box))) for runs in parts)
+    work = ((spans.box, (spans, sieve and sieve.near(spans.box))) for spans in parts)
     for present, sums in map_windows(cube, partial(_sum_window, question), work):
         for figure, values in sums.items():
             totals.sums[figure][present] += values
@@ -120,7 +121,7 @@ def _question(cube: xr.Dataset, grid: GeoBox, since: np.datetime64 | None) -> Qu
     cutoff = ends[0] if since is None else since.astype("int64")
     extras = all(name in cube for name in MEAN_VARIABLES), "degradation" in cube, measured_variable(cube)
     middles = ((starts + ends) / 2).tolist()
-    return Question(grid, steps(cube, "epoch"), steps(cube, "period"), middles, int(cutoff), Views.of(cube), *extras)
+    return Question(grid, steps(cube, "epoch"), steps(cube, "period"), middles, int(cutoff), Evidence.of(cube), *extras)
 
 
 def _zones(cube: xr.Dataset, grid: GeoBox, zones: Any, id_field: str | None) -> tuple[list[str], Placement]:
@@ -129,20 +130,20 @@ def _zones(cube: xr.Dataset, grid: GeoBox, zones: Any, id_field: str | None) -> 
         return zone_names(features, id_field), place([feature.geometry for feature in features], grid)
     if id_field is not None:
         raise InputError(f"{id_field!r} would name zones, but none were given. Add the file of zones.")
-    whole = Runs.covering((slice(0, grid.height), slice(0, grid.width)))
+    whole = Spans.covering(Box.whole(grid.shape.yx))
     return [cube.attrs.get("title", "cube")], Placement(whole, np.array([False]), np.array([False]))
 
 
 def _sum_window(
-    question: Question, window: Window, work: tuple[Runs, Sieve | None]
+    question: Question, window: Window, work: tuple[Spans, Sieve | None]
 ) -> tuple[NDArray[np.int64], dict[Figure, Column]]:
-    runs, sieve = work
-    survey, sum_over = Survey(window, question, sieve), ZoneSums(runs)
+    spans, sieve = work
+    survey, sum_over = Survey(window, question, sieve), ZoneSums(spans)
     sums: dict[Figure, Column] = {}
     for figure, layer in survey.measures():
         sums[figure] = sums.get(figure, 0) + sum_over(layer)
     if len(sum_over.zones) > 1:
-        sums[Figure("zone", None, "overlap_ha")] = sum_over(survey.hectares * (runs.depth(window.box) > 1))
+        sums[Figure("zone", None, "overlap_ha")] = sum_over(survey.hectares * (spans.depth(window.box) > 1))
     return sum_over.zones, sums
 
 

@@ -10,7 +10,7 @@ from odc.geo.geobox import GeoBox
 from pyproj import Geod
 
 from canopycube.analysis.objects.sieve import Sieve
-from canopycube.analysis.seen import VIEW_VARIABLES, Views
+from canopycube.analysis.seen import VIEW_VARIABLES, Evidence
 from canopycube.analysis.stats.degradation import degradation_areas, forest_sums
 from canopycube.analysis.windows import Window
 from canopycube.cube.modis import pixel_shares
@@ -47,7 +47,7 @@ class Question:
     periods: list[str]
     epoch_middles: list[float]
     cutoff: int
-    views: Views
+    evidence: Evidence
     has_fractions: bool = False
     has_degradation: bool = False
     modis_variable: str | None = None
@@ -81,7 +81,7 @@ class Survey:
                 continue
             day = self.window.read("date", epoch)
             clear_count = self.window.read("clear_count", epoch) if index else self.first_count
-            seen = self.question.views.seen(self.window, epoch, likelihood, clear_count)
+            seen = self.question.evidence.seen(self.window, epoch, likelihood, clear_count)
             forest &= seen
             if index:
                 framed = self.window.read("change", self.question.periods[index - 1], margin=1)

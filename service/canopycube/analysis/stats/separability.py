@@ -11,7 +11,7 @@ import shapely
 import xarray as xr
 from numpy.typing import NDArray
 
-from canopycube.analysis.spans import Runs
+from canopycube.analysis.spans import Spans
 from canopycube.analysis.stats.degradation import MEAN_VARIABLES
 from canopycube.analysis.windows import Window, choose_step, grid_of, map_windows, require, window_edges
 from canopycube.analysis.zones import as_features, place, zone_names
@@ -49,10 +49,10 @@ def separability_table(
 
 
 def _pixels(cube: xr.Dataset, label: str, shapes: list[shapely.Geometry], names: list[str], epoch: str) -> NDArray:
-    runs = place(shapes, grid_of(cube)).runs
-    if (count := int(runs.pixels(len(shapes)).sum())) > MAX_PIXELS:
+    spans = place(shapes, grid_of(cube)).spans
+    if (count := int(spans.pixels(len(shapes)).sum())) > MAX_PIXELS:
         raise InputError(f"Class {label!r} covers {count:,} pixels, past the limit of {MAX_PIXELS:,}. Use less of it.")
-    parts = runs.by_window(window_edges(cube, "y"), window_edges(cube, "x"))
+    parts = spans.by_window(window_edges(cube, "y"), window_edges(cube, "x"))
     tables = map_windows(cube, partial(_read, names, epoch), ((part.box, part) for part in parts))
     table = np.concatenate([np.empty((len(names), 0)), *tables], axis=1)
     if table.shape[1] < MIN_PIXELS:
@@ -63,7 +63,7 @@ def _pixels(cube: xr.Dataset, label: str, shapes: list[shapely.Geometry], names:
     return table
 
 
-def _read(names: list[str], epoch: str, window: Window, runs: Runs) -> NDArray[np.float32]:
-    inside = runs.depth(window.box) > 0
+def _read(names: list[str], epoch: str, window: Window, spans: Spans) -> NDArray[np.float32]:
+    inside = spans.depth(window.box) > 0
     table = np.stack([window.read(name, epoch)[inside] for name in names])
     return table[:, ~np.isnan(table).any(axis=0)]

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from canopycube.geo import sinusoidal
+from canopycube.geo.boxes import Box
 from canopycube.sources.headers import Header
 from canopycube.sources.maps.layers import TileReader, needed
-from canopycube.sources.maps.lookup import blocks, look_up, pixel_metres, positions, readers_for
+from canopycube.sources.maps.lookup import look_up, pixel_metres, positions, readers_for
 from canopycube.sources.maps.reference import Reference
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ def read_cover(reference: Reference, geobox: GeoBox) -> NDArray[np.uint8]:
     left = round((geobox.affine.c - sinusoidal.LEFT) / sinusoidal.PIXEL)
     with needed("reference.source"), readers_for(reference.tiles, geobox) as readers:
         across = reference.points_across
-        for rows, cols in blocks((cover.shape[0], cover.shape[1]), math.isqrt(_POINTS_IN_BLOCK) // across):
+        for rows, cols in Box.whole(cover.shape).tiles(math.isqrt(_POINTS_IN_BLOCK) // across):
             y = sinusoidal.TOP - np.arange(top + rows.start, top + rows.stop + 1) * sinusoidal.PIXEL
             x = sinusoidal.LEFT + np.arange(left + cols.start, left + cols.stop + 1) * sinusoidal.PIXEL
             cover[rows, cols] = _summarised(_mosaic(reference, readers, x, y, across), bool(reference.forest_values))

@@ -9,11 +9,12 @@ import numpy as np
 import shapely
 
 from canopycube.errors import InputError
+from canopycube.geo.boxes import Box
 from canopycube.geo.geometry import widened
 from canopycube.io.storage import without_secrets
 from canopycube.job import Job
 from canopycube.sources.maps import layers
-from canopycube.sources.maps.lookup import blocks, look_up, positions, readers_for
+from canopycube.sources.maps.lookup import look_up, positions, readers_for
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -58,7 +59,7 @@ def read_elevation(dem: Dem, geobox: GeoBox) -> NDArray[np.float32]:
     """Return metres at the pixel centres of `geobox`, interpolated across the edges of tiles too; NaN for no data."""
     elevation = np.full(tuple(geobox.shape), np.nan, np.float32)
     with layers.needed("terrain.dem"), readers_for(dem.tiles, geobox) as readers:
-        for rows, cols in blocks((elevation.shape[0], elevation.shape[1]), _BLOCK):
+        for rows, cols in Box.whole(elevation.shape).tiles(_BLOCK):
             x, y = np.asarray(geobox.affine * tuple(np.mgrid[rows, cols][::-1] + 0.5))
             # Rounding removes the last digits, in which the same centre differs from one window to another.
             decimals = 10 if geobox.crs.geographic else 5  # type: ignore[union-attr]

@@ -37,12 +37,6 @@ def readers_for(tiles: tuple[Tile, ...], geobox: GeoBox) -> Iterator[list[TileRe
         yield readers
 
 
-def blocks(shape: tuple[int, int], side: int) -> Iterator[tuple[slice, slice]]:
-    for top in range(0, shape[0], side):
-        for left in range(0, shape[1], side):
-            yield slice(top, min(top + side, shape[0])), slice(left, min(left + side, shape[1]))
-
-
 def pixel_metres(header: headers.Header) -> float:
     size = math.sqrt(abs(header.transform.determinant))
     return size * _METRES_PER_DEGREE if is_geographic(header.crs) else size
