@@ -22,6 +22,7 @@ class DatasetReader:
 
     def __init__(self, cube: xr.Dataset) -> None:
         self.shape_yx = cube.sizes["y"], cube.sizes["x"]
+        self.epochs, self.variables = steps(cube, "epoch"), frozenset(cube.data_vars)
         self._cube = cube
 
     def read(self, name: str, step: str | None, box: Box) -> NDArray[np.float32]:
@@ -39,6 +40,7 @@ class StoreReader:
 
     def __init__(self, cube: xr.Dataset, stored_part: StoredPart) -> None:
         self.shape_yx = cube.sizes["y"], cube.sizes["x"]
+        self.epochs, self.variables = steps(cube, "epoch"), frozenset(cube.data_vars)
         self._part = stored_part
         self._group = zarr.open_group(read_version(stored_part.source, stored_part.version)[1], mode="r", zarr_format=3)
         self._steps = {name: steps(cube, str(layer.dims[0])) for name, layer in cube.items() if layer.ndim == 3}

@@ -82,11 +82,14 @@ class Window:
 
     def read(self, name: str, step: str | None = None, *, margin: int = 0) -> NDArray[np.float32]:
         """Return a layer's pixels, shape (y, x), with `margin` more on each side: NaN beyond the cube."""
-        wanted = np.array([(side.start - margin, side.stop + margin) for side in self.box])
-        there = wanted.clip(0, np.array(self.reader.shape_yx)[:, None])
-        rows, cols = (slice(*ends) for ends in there.tolist())
-        pixels = self.reader.read(name, step, Box(rows, cols))
-        return np.pad(pixels, abs(wanted - there), constant_values=np.nan) if margin else pixels
+        wanted = self.box.grown(margin)
+        there = wanted.overlap(Box.whole(self.reader.shape_yx))
+        if there == wanted:
+            return self.reader.read(name, step, wanted)
+        pixels = np.full(wanted.shape, np.nan, np.float32)
+        if not there.is_empty:
+            pixels[there.within(wanted)] = self.reader.read(name, step, there)
+        return pixels
 
 
 def map_windows(

@@ -44,6 +44,7 @@ _BACKDROP = {"forest, no loss seen": "#c3d6cb", "not forest at first": "#faf8f0"
 _OTHER_YEARS = "#000000"
 # One stretch for every image, so that two epochs can be compared by eye.
 _FULL_REFLECTANCE = {"swir1": 0.40, "nir": 0.50, "red": 0.25}
+FALSE_COLOUR_BANDS = tuple(_FULL_REFLECTANCE)
 _TYPICAL_REFLECTANCE = {
     "forest": (0.13, 0.30, 0.025),
     "pasture": (0.25, 0.30, 0.07),
@@ -166,14 +167,14 @@ def _loss_year_legend(cube: xr.Dataset) -> dict[str, str]:
     return dict(_loss_years(cube).values()) | others | _BACKDROP
 
 
-def _paint_false_colour(pixels: Pixels, cube: xr.Dataset) -> Image:
+def false_colour(pixels: Pixels) -> Image:
     levels = np.stack([pixels[band] / full for band, full in _FULL_REFLECTANCE.items()], axis=-1)
     opaque = ~np.isnan(levels).all(axis=-1, keepdims=True)
     return (np.concatenate([np.nan_to_num(levels).clip(0, 1) ** 0.8, opaque], axis=-1) * 255).astype("uint8")
 
 
 def _false_colour_legend(cube: xr.Dataset) -> dict[str, str]:
-    swatches = _paint_false_colour(dict(zip(_FULL_REFLECTANCE, np.array([*_TYPICAL_REFLECTANCE.values()]).T)), cube)
+    swatches = false_colour(dict(zip(FALSE_COLOUR_BANDS, np.array([*_TYPICAL_REFLECTANCE.values()]).T)))
     return {name: to_hex(swatch / 255) for name, swatch in zip(_TYPICAL_REFLECTANCE, swatches)}
 
 
@@ -228,8 +229,8 @@ LAYERS = {
     "false_colour": Layer(
         "False colour (SWIR, NIR, red)",
         "epoch",
-        tuple(_FULL_REFLECTANCE),
-        _paint_false_colour,
+        FALSE_COLOUR_BANDS,
+        lambda pixels, cube: false_colour(pixels),
         _false_colour_legend,
     ),
     "degradation": Layer(

@@ -1,0 +1,94 @@
+"""How open one place looked in each of its views, and when its forest was lost."""
+
+import warnings
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from canopycube.analysis.windows import Window
+from canopycube.cube.schema import FOREST_LIKELIHOOD
+from canopycube.geo.boxes import Box
+
+# Every view of every pixel is in memory at once, so a larger place is judged by a part of this many pixels a side.
+_LARGEST_SIDE = 128
+
+Mask = NDArray[np.bool_]
+
+
+class Scale(NamedTuple):
+    """The range of openness that is worth drawing, and the level above which land looks open."""
+
+    lowest: float
+    boundary: float
+    highest: float
+
+
+class Loss(NamedTuple):
+    last_forest: np.datetime64
+    first_seen: np.datetime64
+    is_provisional: bool = False
+
+
+_PERCENT = Scale(0, 100 - FOREST_LIKELIHOOD, 100)
+
+
+@dataclass(frozen=True)
+class ViewHistory:
+    """The usable views of a place in date order, each array of shape (view,). `unit` says what a view is."""
+
+    dates: NDArray[np.datetime64]
+    openness: NDArray[np.float32]
+    is_clear: Mask
+    scale: Scale
+    unit: str
+    losses: tuple[Loss, ...]
+
+
+def view_history(window: Window, inside: Mask | None = None) -> ViewHistory:
+    """The median history of a window's pixels, or of those `inside`, which has the window's shape.
+
+    A cube that stores no views gives one for each epoch. A loss is told if half of the pixels share it.
+    """
+    window, inside = _central_part(window, np.ones(window.box.shape, bool) if inside is None else inside)
+    epochs = window.reader.epochs
+    days, likelihood, clear_count = (
+        np.array([window.read(name, epoch)[inside] for epoch in epochs])
+        for name in ("date", "forest_likelihood", "clear_count")
+    )
+    dates, openness, is_clear = _as_dates(_median(days)), 100 - likelihood, clear_count > 0
+    medians = _median(openness)
+    usable = ~np.isnan(medians)
+    mostly_clear = 2 * is_clear.sum(axis=1) >= np.isfinite(openness).sum(axis=1)
+    losses = _losses(window, inside)
+    return ViewHistory(dates[usable], medians[usable], mostly_clear[usable], _PERCENT, "epochs", losses)
+
+
+def _central_part(window: Window, inside: Mask) -> tuple[Window, Mask]:
+    """The part of the window around the most central of the pixels `inside`."""
+    pixels = np.argwhere(inside)
+    row, col = pixels[np.abs(pixels - pixels.mean(axis=0)).sum(axis=1).argmin()]
+    near = Box.of(row, col, row + 1, col + 1).grown(_LARGEST_SIDE // 2)
+    part = near.overlap(Box.of(*pixels.min(axis=0), *pixels.max(axis=0) + 1))
+    return Window(window.reader, part.shifted(window.box.top, window.box.left)), inside[part]
+
+
+def _losses(window: Window, inside: Mask) -> tuple[Loss, ...]:
+    if "loss_by" not in window.reader.variables:
+        return ()
+    days = np.array([window.read(name)[inside] for name in ("loss_after", "loss_by")])
+    if np.isfinite(days).all(axis=0).mean() < 0.5:
+        return ()
+    return (Loss(*_as_dates(_median(days))),)
+
+
+def _median(values: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Over the pixels, which are the last axis; NaN where none has a value."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "All-NaN")
+        return np.nanmedian(values, axis=-1)
+
+
+def _as_dates(days: NDArray[np.float32]) -> NDArray[np.datetime64]:
+    return np.floor(days).astype("float64").astype("datetime64[D]")

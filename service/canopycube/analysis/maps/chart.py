@@ -1,0 +1,155 @@
+"""Close looks at one place: a chart of its views as inline SVG, and an image chip as PNG.
+
+The chart has no script, style sheet or font, so it can stand in any page, and holds no text of the user's.
+"""
+
+import datetime as dt
+import io
+import math
+
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+from PIL import Image, ImageDraw
+
+from canopycube.analysis.history import Loss, ViewHistory
+from canopycube.analysis.maps.rendering import CHANGE_COLOURS, FALSE_COLOUR_BANDS, FOREST, UNOBSERVED, false_colour
+from canopycube.analysis.windows import Window
+from canopycube.cube.schema import Change
+from canopycube.geo.boxes import Box
+
+_WIDTH, _HEIGHT = 360, 170
+_LEFT, _RIGHT, _TOP, _BOTTOM = 42, 352, 20, 134
+_LOSS, _LOSS_TEXT, _QUIET, _LINE = CHANGE_COLOURS[Change.LOSS], "#8a5a00", "#5b6862", "#b9c3be"
+_MOST_TICKS = 6
+# In pixels of the cube. With less around it, a clearing cannot be told from the pattern of the land.
+_LEAST_CHIP_SIDE = 40
+_CHIP_SIDE = 280
+
+
+def views_chart(history: ViewHistory, *, with_loss: bool = True, since: dt.date | None = None) -> str:
+    """Draw how open a place looked in each view, as an SVG element that fills the width it is given.
+
+    Parameters
+    ----------
+    with_loss : bool
+        Shade the days between which forest was lost. Leave it out for someone who labels without seeing the map.
+    since : date, optional
+        A day to mark, such as a cut-off.
+    """
+    losses = history.losses if with_loss else ()
+    marked = [] if since is None else [np.datetime64(since, "D")]
+    days = [*history.dates, *marked, *(day for loss in losses for day in (loss.last_forest, loss.first_seen))]
+    summary = "; ".join([f"{len(history.dates)} {history.unit}", *map(_describe, losses)])
+    parts = [_text(_WIDTH / 2, _HEIGHT / 2, "No usable view", anchor="middle")]
+    if len(history.dates):
+        time = _TimeAxis(min(days), max(days))
+        parts = [*(_loss_band(loss, time) for loss in losses), *_frame(history, time), *_points(history, time)]
+        parts += [_text(_RIGHT, 12, _describe(loss), anchor="end", colour=_LOSS_TEXT) for loss in losses[-1:]]
+        parts += [_line(time.x(day), _TOP, time.x(day), _BOTTOM, _QUIET, dashed=True) for day in marked]
+        parts += [_text(time.x(day), _TOP + 10, f"&#160;{day}", anchor=time.inward(day)) for day in marked]
+    return (
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {_WIDTH} {_HEIGHT}" width="100%" role="img" '
+        f'aria-label="{summary}" font-family="system-ui, sans-serif" font-size="11">{"".join(parts)}</svg>'
+    )
+
+
+class _TimeAxis:
+    def __init__(self, first: np.datetime64, last: np.datetime64) -> None:
+        margin = max((last - first) // 30, np.timedelta64(8, "D"))
+        self.first, self.last = first - margin, last + margin
+
+    def x(self, day: np.datetime64) -> float:
+        return _LEFT + (_RIGHT - _LEFT) * float((day - self.first) / (self.last - self.first))
+
+    def inward(self, day: np.datetime64) -> str:
+        return "start" if self.x(day) < _WIDTH / 2 else "end"
+
+    def ticks(self) -> NDArray[np.datetime64]:
+        """The starts of years, or of months if fewer than two years start."""
+        for unit in ("datetime64[Y]", "datetime64[M]"):
+            starts = np.arange(self.first.astype(unit) + 1, self.last.astype(unit) + 1)
+            if len(starts) >= 2:
+                break
+        return starts[:: max(math.ceil(len(starts) / _MOST_TICKS), 1)]
+
+
+def _describe(loss: Loss) -> str:
+    kind = "Provisional loss" if loss.is_provisional else "Lost"
+    return f"{kind} between {loss.last_forest} and {loss.first_seen}"
+
+
+def _loss_band(loss: Loss, time: _TimeAxis) -> str:
+    start, end = time.x(loss.last_forest), time.x(loss.first_seen)
+    place = f'x="{start:.1f}" y="{_TOP}" width="{end - start:.1f}" height="{_BOTTOM - _TOP}"'
+    return f'<rect {place} fill="{_LOSS}" opacity="0.25"/>' + _line(end, _TOP, end, _BOTTOM, _LOSS)
+
+
+def _frame(history: ViewHistory, time: _TimeAxis) -> list[str]:
+    """The axes, the level that parts forest from open land, and the key."""
+    boundary = _y(history, history.scale.boundary)
+    parts = [
+        _line(_LEFT, _BOTTOM, _RIGHT, _BOTTOM, _LINE),
+        _line(_LEFT, boundary, _RIGHT, boundary, _LINE, dashed=True),
+    ]
+    parts.append(_text(_LEFT - 5, (_TOP + boundary) / 2 + 4, "open", anchor="end"))
+    parts.append(_text(_LEFT - 5, (_BOTTOM + boundary) / 2 + 4, "forest", anchor="end"))
+    for tick in time.ticks():
+        x = time.x(tick.astype("datetime64[D]"))
+        parts.append(_line(x, _BOTTOM, x, _BOTTOM + 4, _LINE))
+        parts.append(_text(min(x, _WIDTH - 24), _BOTTOM + 15, str(tick), anchor="middle"))
+    doubtful = "" if history.is_clear.all() else "; hollow ones are doubtful"
+    return [*parts, _text(_LEFT, _HEIGHT - 5, f"Dots are {history.unit}{doubtful}")]
+
+
+def _points(history: ViewHistory, time: _TimeAxis) -> list[str]:
+    radius = 3.5 if len(history.dates) < 60 else 2.2
+    points = []
+    for day, openness, is_clear in zip(history.dates, history.openness.tolist(), history.is_clear):
+        colour = _LOSS if openness > history.scale.boundary else FOREST
+        place = f'cx="{time.x(day):.1f}" cy="{_y(history, openness):.1f}" r="{radius}"'
+        paint = f'stroke="{colour}" fill="{colour if is_clear else "#fff"}"'
+        points.append(f"<circle {place} {paint}><title>{day}</title></circle>")
+    return points
+
+
+def _y(history: ViewHistory, openness: float) -> float:
+    """A view beyond the scale is drawn at its end."""
+    return float(np.interp(openness, (history.scale.lowest, history.scale.highest), (_BOTTOM - 5, _TOP + 5)))
+
+
+def _line(x1: float, y1: float, x2: float, y2: float, colour: str, *, dashed: bool = False) -> str:
+    dashes = ' stroke-dasharray="3 3"' if dashed else ""
+    return f'<line x1="{x1:.1f}" y1="{y1:.1f}" x2="{x2:.1f}" y2="{y2:.1f}" stroke="{colour}"{dashes}/>'
+
+
+def _text(x: float, y: float, text: str, *, anchor: str = "start", colour: str = _QUIET) -> str:
+    return f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}" fill="{colour}">{text}</text>'
+
+
+def chip_box(subject: Box) -> Box:
+    """A square around `subject` with enough of its surroundings to judge it by. It may reach past the cube."""
+    height, width = subject.shape
+    side = max(_LEAST_CHIP_SIDE, math.ceil(1.5 * max(height, width)))
+    top, left = subject.top - (side - height) // 2, subject.left - (side - width) // 2
+    return Box.of(top, left, top + side, left + side)
+
+
+def image_chip(window: Window, epoch: str, outline: shapely.Geometry | None = None) -> bytes:
+    """Draw an epoch's composite in false colour as a small PNG, grey where nothing was seen.
+
+    `outline` is in columns and rows of the cube, and is drawn on top.
+    """
+    height, width = window.box.shape
+    zoom = _CHIP_SIDE / max(height, width)
+    size = max(round(width * zoom), 1), max(round(height * zoom), 1)
+    painted = Image.fromarray(false_colour({band: window.read(band, epoch) for band in FALSE_COLOUR_BANDS}))
+    chip = Image.new("RGBA", size, UNOBSERVED)
+    chip.alpha_composite(painted.resize(size, Image.Resampling.NEAREST))
+    pen = ImageDraw.Draw(chip)
+    for ring in () if outline is None else shapely.get_rings(shapely.get_parts(outline)):
+        corners = (shapely.get_coordinates(ring) - (window.box.left, window.box.top)) * zoom
+        pen.line(corners.ravel().tolist(), fill="#fff", width=2, joint="curve")
+    encoded = io.BytesIO()
+    chip.convert("RGB").save(encoded, "PNG")
+    return encoded.getvalue()
