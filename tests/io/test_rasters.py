@@ -8,7 +8,7 @@ import rasterio.shutil
 from rasterio.windows import Window
 
 from canopycube.errors import InputError, SceneError, UnreachableError
-from canopycube.io import network
+from canopycube.io import retry
 from canopycube.io.rasters import gdal_options, open_raster, with_retries
 from tests.sources.samples import write_raster
 
@@ -83,7 +83,7 @@ def test_the_default_patience_outlasts_a_minute_of_outage(monkeypatch):
     pauses = []
     monkeypatch.delenv("CANOPYCUBE_RETRY_SECONDS")
     monkeypatch.setattr(time, "sleep", pauses.append)
-    assert len(list(network.attempts())) < 20
+    assert len(list(retry._attempts())) < 20
     assert pauses[0] < 1 < 60 < sum(pauses) < 150
 
 

@@ -11,7 +11,9 @@ import pytest
 import canopycube
 from canopycube.cube.versions import list_versions
 from canopycube.errors import CanopyCubeError, InputError, UnreachableError
+from canopycube.io.outputs import delivered
 from canopycube.io.retry import persist
+from canopycube.io.storage import filesystem
 from tests.cases import command
 from tests.engine.small import assert_same, run
 
@@ -41,16 +43,41 @@ def test_a_passing_failure_is_waited_out_but_not_for_ever():
 
 @pytest.mark.parametrize(
     ("code", "message"),
-    [(errno.ENOSPC, "disk is full"), (errno.EDQUOT, "disk is full"), (errno.EACCES, "refused"), (errno.EROFS, "path")],
+    [
+        (errno.ENOSPC, "disk is full"),
+        (errno.EDQUOT, "disk is full"),
+        (errno.EACCES, "refused"),
+        (errno.EROFS, "path"),
+        (errno.EMFILE, "ulimit"),
+    ],
 )
 def test_a_lasting_failure_is_not_tried_twice(code, message):
     with pytest.raises(CanopyCubeError, match=message):
         persist(failing(OSError(code, os.strerror(code))))
 
 
-def test_a_bug_is_not_taken_for_a_storage_failure():
-    with pytest.raises(KeyError):
-        persist(failing(KeyError("band")))
+@pytest.mark.parametrize("error", [KeyError("band"), OSError(errno.EINVAL, "Invalid argument"), FileNotFoundError()])
+def test_a_bug_is_not_taken_for_an_outage(error):
+    with pytest.raises(type(error)) as raised:
+        persist(failing(error))
+    assert raised.value is error
+
+
+def test_a_folder_in_a_bucket_is_replaced_only_by_one_that_arrived(s3, monkeypatch):
+    def deliver(**contents):
+        with delivered(f"{s3}/export") as folder:
+            folder.mkdir()
+            for name, content in contents.items():
+                (folder / name).write_bytes(content)
+
+    files, path = filesystem(f"{s3}/export")
+    deliver(kept=b"old", dropped=b"old")
+    with monkeypatch.context() as patch, pytest.raises(UnreachableError):
+        patch.setattr(files, "put", lambda *_: failing(ConnectionResetError())())
+        deliver(kept=b"new")
+    assert files.cat(files.find(path)) == {f"{path}/kept": b"old", f"{path}/dropped": b"old"}
+    deliver(kept=b"new")
+    assert files.cat(files.find(path)) == {f"{path}/kept": b"new"}
 
 
 @pytest.mark.parametrize("output", ["s3://cube", "s3://cube/a*", "s3://cube/a//b", "s3://cube/../b", "gs://cube/a"])

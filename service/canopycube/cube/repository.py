@@ -8,17 +8,9 @@ from pathlib import Path
 import icechunk
 
 from canopycube.errors import CanopyCubeError, InputError, UnreachableError
-from canopycube.io.storage import (
-    filesystem,
-    is_url,
-    lasting_failure,
-    may_pass,
-    reason_for,
-    refuse_unwritable,
-    s3_endpoint,
-    visible_files,
-    write_whole,
-)
+from canopycube.io import buckets
+from canopycube.io.failures import lasting_failure, may_pass, reason_for
+from canopycube.io.storage import filesystem, is_url, refuse_unwritable, visible_files, write_whole
 
 # Icechunk warns on every local open that commits can race. The cube's lock rules that out.
 icechunk.set_logs_filter(os.environ.get("ICECHUNK_LOG", "error"))
@@ -43,7 +35,7 @@ def open_repository(location: str) -> icechunk.Repository:
 def find_repository(location: str, *, to_read: bool = False) -> icechunk.Repository | None:
     if not is_url(location) and not Path(location).is_dir():
         return None
-    storage = _s3_storage(location, to_read) if is_url(location) else icechunk.local_filesystem_storage(location)
+    storage = _storage(location, to_read)
     return icechunk.Repository.open(storage) if icechunk.Repository.exists(storage) else None
 
 
@@ -79,22 +71,9 @@ def refuse_foreign_output(location: str) -> None:
         )
 
 
-def _s3_storage(location: str, to_read: bool) -> icechunk.Storage:
-    if not location.startswith("s3://"):
-        raise InputError(f"A cube lives in a folder or at s3://bucket/prefix, not at {location}.")
-    bucket, _, prefix = location.removeprefix("s3://").partition("/")
-    endpoint = s3_endpoint()
-    is_public = os.environ.get("AWS_NO_SIGN_REQUEST", "").upper() in ("YES", "TRUE", "ON", "1")
-    anonymous = to_read and is_public and not {"AWS_ACCESS_KEY_ID", "AWS_PROFILE"} & os.environ.keys()
-    return icechunk.s3_storage(
-        bucket=bucket,
-        prefix=prefix.strip("/"),
-        region=os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION") or "us-east-1",
-        # A writer's settings travel to the workers, which may know the server by another address. Left out, the
-        # endpoint is read from the same variables by each process.
-        endpoint_url=endpoint if to_read else None,
-        allow_http=bool(endpoint),
-        force_path_style=bool(endpoint),
-        anonymous=anonymous or None,
-        from_env=not anonymous or None,
-    )
+def _storage(location: str, to_read: bool) -> icechunk.Storage:
+    if not is_url(location):
+        return icechunk.local_filesystem_storage(location)
+    if store := buckets.store_of(location):
+        return store.icechunk_storage(location, to_read=to_read)
+    raise InputError(f"A cube lives in a folder or at {buckets.EXAMPLES}, not at {location}.")

@@ -24,9 +24,9 @@ from canopycube.cube.versions import Version, history, read_document
 from canopycube.engine.lock import Lock
 from canopycube.errors import BusyError, CanopyCubeError, InputError
 from canopycube.geo.blocks import Block, tiles_of
+from canopycube.io.failures import lasting_failure, may_pass
 from canopycube.io.files import in_parallel
 from canopycube.io.retry import persist
-from canopycube.io.storage import lasting_failure, may_pass
 from canopycube.pipelines.optical.keys import Keys
 from canopycube.pipelines.publish import BlockUpdate, Published, Publishing, publish_overview, publish_tile
 from canopycube.planning.plan import Plan

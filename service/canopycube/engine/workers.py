@@ -16,9 +16,10 @@ import canopycube
 from canopycube.cube.repository import find_repository
 from canopycube.errors import CanopyCubeError, InputError
 from canopycube.io import transfer
+from canopycube.io.buckets import S3
 from canopycube.io.rasters import stored_file
 from canopycube.io.retry import FIRST_CONTACT_SECONDS, persist, persist_on_worker
-from canopycube.io.storage import s3_endpoint, without_secrets
+from canopycube.io.storage import without_secrets
 from canopycube.work.store import WorkMissingError, WorkStore, code_digest, digest
 
 T = TypeVar("T")
@@ -48,7 +49,7 @@ class Needs:
         probe = f"probe/{digest(uuid.uuid4())}"
         persist(partial(work.write_bytes, probe, b""))
         present = tuple(item for item in inputs if persist(partial(_can_read, item)))
-        return cls(software(), bool(s3_endpoint()), work, probe, output, present)
+        return cls(software(), bool(S3().endpoint), work, probe, output, present)
 
     def met_by_worker(self, call: Callable[[], T]) -> T:
         """Make a call on a worker, which is examined first if this is its first task of the run."""
@@ -102,7 +103,7 @@ def _examine_once(needs: Needs) -> None:
     if software() != needs.software:
         raise InputError(f"{worker} has {software()}, and the client has {needs.software}. {_SAME_RELEASE}")
     places = (needs.work.location, needs.output, *(stored_file(item.href) for item in needs.inputs))
-    if any(place.startswith("s3://") for place in places) and bool(s3_endpoint()) != needs.has_endpoint:
+    if any(place.startswith("s3://") for place in places) and bool(S3().endpoint) != needs.has_endpoint:
         raise InputError(f"{worker} and the client differ in AWS_ENDPOINT_URL: one has none. Set it for both.")
     try:
         unseen = _first_unseen(needs)

@@ -16,6 +16,7 @@ from canopycube.errors import InputError, SceneError
 from canopycube.io import network, transfer
 from canopycube.io.confinement import permit
 from canopycube.io.rasters import archive_member, stored_file
+from canopycube.io.retry import persist
 from canopycube.io.storage import is_url, without_secrets
 
 T = TypeVar("T")
@@ -107,7 +108,7 @@ def _ask(question: Callable[[], T], location: str, access: str) -> T | None:
                 raise transfer.refusal(location, access, error) from None
             raise ConnectionError(str(error)) from None
 
-    return network.patiently(ask, location)
+    return persist(ask, what=location)
 
 
 def walk(location: str, access: str = "") -> list[File]:

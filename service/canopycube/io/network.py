@@ -1,24 +1,16 @@
-"""Talking to services: where they are, how long to wait for them, and the tokens that they ask for."""
+"""Talking to services: where they are, and the tokens that they ask for."""
 
 from __future__ import annotations
 
 import datetime as dt
 import os
-import random
 import threading
-import time
-from collections.abc import Callable, Iterator
-from typing import TypeVar
 from urllib.parse import urlsplit
 
-from canopycube.errors import InputError, UnreachableError
-from canopycube.io.storage import without_secrets
+from canopycube.errors import InputError
+from canopycube.io.failures import is_passing
+from canopycube.io.retry import TIMEOUT_SECONDS, persist
 
-T = TypeVar("T")
-
-TIMEOUT_SECONDS = 60
-PATIENCE_SECONDS = 120.0
-_HANGING_SECONDS = 5 * TIMEOUT_SECONDS
 _TOKEN_MARGIN = dt.timedelta(minutes=10)
 _SERVICES = {
     "planetary-computer": "https://planetarycomputer.microsoft.com/api/stac/v1",
@@ -37,34 +29,6 @@ def service_url(name: str) -> str:
     return os.environ.get(f"CANOPYCUBE_{name.upper().replace('-', '_')}_URL", _SERVICES[name]).rstrip("/")
 
 
-def attempts() -> Iterator[int]:
-    """Count attempts from 1, pausing ever longer between them, until the pauses add up to the patience."""
-    patience = float(os.environ.get("CANOPYCUBE_RETRY_SECONDS", PATIENCE_SECONDS))
-    waited, attempt = 0.0, 1
-    yield attempt
-    deadline = time.monotonic() + patience + _HANGING_SECONDS
-    while waited < patience and time.monotonic() < deadline:
-        # The jitter keeps workers that failed together from coming back together.
-        pause = min(patience / 500 * 2 ** (attempt - 1), patience / 8) * random.uniform(0.75, 1.25)
-        time.sleep(pause)
-        waited, attempt = waited + pause, attempt + 1
-        yield attempt
-
-
-def patiently(action: Callable[[], T], what: str) -> T:
-    """Repeat `action` for as long as it raises ConnectionError and patience lasts."""
-    for _ in attempts():
-        try:
-            return action()
-        except ConnectionError as error:
-            last = without_secrets(str(error))
-    raise UnreachableError(f"{without_secrets(what)} does not answer ({last}); check the network and try again")
-
-
-def is_passing(status: int) -> bool:
-    return status >= 500 or status in (408, 425, 429)
-
-
 def signing_access(href: str, collection: str) -> str:
     """Return the access of a Planetary Computer file: the address that hands out its tokens."""
     url = urlsplit(href)
@@ -80,7 +44,7 @@ def signed(href: str, access: str) -> str:
     with _token_lock:
         if access not in _tokens or _tokens[access][1] <= dt.datetime.now(dt.UTC):
             url = access.removeprefix("signed:")
-            _tokens[access] = patiently(lambda: _new_token(url), f"the token service {url}")
+            _tokens[access] = persist(lambda: _new_token(url), what=f"The token service {url}")
         return f"{href}?{_tokens[access][0]}"
 
 

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from canopycube.errors import InputError
+from canopycube.io import buckets
+from canopycube.io.retry import persist
 from canopycube.io.storage import filesystem, is_url, resolve, without_secrets
 
 
@@ -19,8 +21,8 @@ def exists(location: str) -> bool:
 def destination(out: str | os.PathLike[str], cube_source: str, suffixes: tuple[str, ...] = ()) -> str:
     """Resolve an output's location, and refuse one that cannot be written or that lies inside the cube."""
     location = resolve(out).rstrip("/")
-    if is_url(location) and not location.startswith("s3://"):
-        raise InputError(f"Cannot write to {without_secrets(location)}. Give a local path or s3://bucket/prefix.")
+    if is_url(location) and not buckets.store_of(location):
+        raise InputError(f"Cannot write to {without_secrets(location)}. Give a local path or {buckets.EXAMPLES}.")
     if suffixes and not location.lower().endswith(suffixes):
         raise InputError(f"This output is a {' or '.join(suffixes)} file, so {location} must end in that.")
     if f"{location}/".startswith(f"{cube_source.rstrip('/')}/"):
@@ -54,10 +56,20 @@ def delivered(location: str) -> Iterator[Path]:
 def _upload(made: Path, location: str) -> None:
     files, path = filesystem(location)
     if made.is_file():
-        files.put_file(str(made), path)
+        persist(lambda: files.put_file(str(made), path))
         return
-    if earlier := files.find(path):
-        files.rm(earlier)
-    # Named one by one: a recursive copy would nest the folder inside a prefix that exists.
-    members = [member for member in made.rglob("*") if member.is_file()]
-    files.put(list(map(str, members)), [f"{path}/{member.relative_to(made).as_posix()}" for member in members])
+    earlier = persist(lambda: files.find(path))
+    members = (member for member in made.rglob("*") if member.is_file())
+    uploads = {f"{path}/{member.relative_to(made).as_posix()}": str(member) for member in members}
+
+    # A bucket cannot swap two folders. So the earlier files stay until the new ones are up, and the metadata, which
+    # names the version, changes last. Files go by name: a recursive copy would nest the folder in a prefix that exists.
+    def put(keys: list[str]) -> None:
+        if keys:
+            persist(lambda: files.put([uploads[key] for key in keys], keys))
+
+    metadata = [key for key in uploads if key.rpartition("/")[2].startswith(".")]
+    put(sorted(uploads.keys() - set(metadata)))
+    put(metadata)
+    if stale := sorted(set(earlier) - uploads.keys()):
+        persist(lambda: files.rm(stale))

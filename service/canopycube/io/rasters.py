@@ -18,8 +18,10 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError, RasterioIOEr
 
 from canopycube.errors import CanopyCubeError, InputError, SceneError, UnreachableError
 from canopycube.io import network, transfer
+from canopycube.io.buckets import S3
 from canopycube.io.confinement import permit
-from canopycube.io.storage import is_url, s3_endpoint, without_secrets
+from canopycube.io.retry import persist
+from canopycube.io.storage import is_url, without_secrets
 
 T = TypeVar("T")
 
@@ -59,14 +61,7 @@ logging.getLogger("rasterio._err").addFilter(_watch_gdal)
 
 def gdal_options(access: str = "") -> dict[str, str]:
     """Return the settings for `rasterio.Env` under which files of this access are read."""
-    options = dict(_GDAL_OPTIONS)
-    if endpoint := s3_endpoint():
-        url = urlsplit(endpoint)
-        secure = "YES" if url.scheme == "https" else "NO"
-        options |= {"AWS_S3_ENDPOINT": url.netloc, "AWS_HTTPS": secure, "AWS_VIRTUAL_HOSTING": "FALSE"}
-    if access == transfer.REQUESTER_PAYS:
-        options["AWS_REQUEST_PAYER"] = "requester"
-    return options
+    return _GDAL_OPTIONS | S3().gdal_options(access)
 
 
 def archive_member(archive: str, member: str) -> str:
@@ -110,7 +105,7 @@ def _gdal_path(href: str, access: str) -> str:
 
 
 def with_retries(action: Callable[[], T], *, what: str, href: str, access: str = "") -> T:
-    """Run an action that opens and reads `href`, and repeat it through passing failures.
+    """`persist` with an action that opens and reads `href`, and look at the file after each failure.
 
     Raises
     ------
@@ -123,18 +118,18 @@ def with_retries(action: Callable[[], T], *, what: str, href: str, access: str =
     """
     permit(stored_file(href))
     diagnosis = _Diagnosis(what, href, access)
-    for _ in network.attempts():
+
+    def attempt() -> T:
         try:
             return action()
         except CanopyCubeError:
             raise
         except _READ_ERRORS as error:
-            last = without_secrets(str(error.__cause__ or error))
+            fault = without_secrets(str(error.__cause__ or error))
         diagnosis.examine()
-    raise UnreachableError(
-        f"cannot read {what} from {without_secrets(href)}: {diagnosis.trouble or last}; "
-        "finished work is kept, so run again when it can be reached"
-    )
+        raise ConnectionError(diagnosis.trouble or fault)
+
+    return persist(attempt, what=f"{href}, which holds {what},")
 
 
 class _Diagnosis:

@@ -11,11 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from canopycube.errors import InputError, SceneError
-from canopycube.io import network
+from canopycube.io import buckets, network
 from canopycube.io.confinement import permit
-from canopycube.io.storage import filesystem, is_url, s3_endpoint, without_secrets
+from canopycube.io.retry import persist
+from canopycube.io.storage import filesystem, is_url, without_secrets
 
-REQUESTER_PAYS = "requester-pays"
+REQUESTER_PAYS = buckets.REQUESTER_PAYS
 UNPAID = "unpaid"
 EARTHDATA = "earthdata"
 MAX_DOWNLOAD_BYTES = 4 * 2**30
@@ -48,20 +49,9 @@ def lacks_credentials(error: Exception) -> bool:
 
 def input_filesystem(location: str, access: str = "") -> tuple[Any, str]:
     """Return the file system of an input, which may be a public or a requester-pays bucket."""
-    if not location.startswith("s3://"):
-        return filesystem(location)
-    from s3fs import S3FileSystem
-
-    files = S3FileSystem(
-        anon=os.environ.get("AWS_NO_SIGN_REQUEST", "").upper() in ("YES", "TRUE", "ON", "1"),
-        requester_pays=access == REQUESTER_PAYS,
-        endpoint_url=s3_endpoint(),
-        use_listings_cache=False,
-        # The callers retry. Three layers of retries would multiply into a wait of hours.
-        config_kwargs={"retries": {"total_max_attempts": 1}},
-    )
-    files.retries = 1
-    return files, location.removeprefix("s3://")
+    if store := buckets.store_of(location):
+        return store.input_filesystem(access), location.partition("://")[2]
+    return filesystem(location)
 
 
 def _open(location: str, access: str) -> Any:
@@ -143,13 +133,18 @@ def local_copy(location: str, access: str = "", version: str = "") -> str:
 
 
 def _download_patiently(location: str, access: str, target: Path) -> None:
-    for is_last in (False, True):
+    refusals = 0
+
+    def attempt() -> None:
+        nonlocal refusals
         try:
-            return network.patiently(lambda: download(location, access, target), location)
+            download(location, access, target)
         except FileNotFoundError:
             raise SceneError(f"{without_secrets(location)} is missing") from None
         except PermissionError as error:
-            if is_last:
+            if (refusals := refusals + 1) > 1:
                 raise refusal(location, access, error) from None
             network.forget_token(access)
-    return None
+            attempt()
+
+    persist(attempt, what=location)

@@ -24,7 +24,7 @@ import canopycube
 import canopykernels
 from canopycube.errors import CanopyCubeError
 from canopycube.io.files import in_parallel
-from canopycube.io.storage import filesystem, is_url, s3_endpoint, write_whole
+from canopycube.io.storage import filesystem, fsspec_options, is_url, write_whole
 
 _QUICK_CODEC = BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")
 # No stored chunk is all of this value, so a chunk that has vanished cannot pass for an empty one.
@@ -170,7 +170,7 @@ def _decoding(key: str) -> Iterator[None]:
 
 @cache
 def _remote_store(location: str) -> FsspecStore:
-    return FsspecStore.from_url(location, storage_options={"endpoint_url": s3_endpoint(), "use_listings_cache": False})
+    return FsspecStore.from_url(location, storage_options=fsspec_options(location))
 
 
 def _flattened(record: Any, prefix: str = "") -> dict[str, Any]:

@@ -17,6 +17,7 @@ from canopycube.geo.geometry import split_at_antimeridian, widened
 from canopycube.io import network
 from canopycube.io.confinement import permit
 from canopycube.io.files import stat
+from canopycube.io.retry import persist
 from canopycube.io.storage import is_url, resolve, without_secrets
 from canopycube.io.text import decode, read_bytes
 
@@ -135,7 +136,7 @@ def _request(link: Item, parameters: Item | None = None, io: Any = None) -> Any:
                 raise
             raise ConnectionError("the answer is not JSON") from None
 
-    return network.patiently(request, name)
+    return persist(request, what=name)
 
 
 def _new_io() -> Any:
