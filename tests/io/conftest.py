@@ -1,0 +1,1 @@
+from tests.sources.conftest import _quick_and_offline, serve  # noqa: F401
