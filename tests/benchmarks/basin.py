@@ -16,6 +16,8 @@ from pathlib import Path
 import numpy as np
 import shapely
 from affine import Affine
+from canopycube.pipelines.optical.graph import compute_tasks
+from canopycube.pipelines.optical.keys import Keys
 from odc.geo.geobox import GeoBox
 
 import canopycube
@@ -24,8 +26,6 @@ from canopycube.engine import Progress
 from canopycube.engine.cluster import local_cluster
 from canopycube.engine.dispatch import dispatch
 from canopycube.geo import wrs2
-from canopycube.pipelines.optical.graph import compute_tasks
-from canopycube.pipelines.optical.keys import Keys
 from canopycube.planning.estimates import describe
 from canopycube.planning.plan import make_plan
 from canopycube.work.store import WorkStore

@@ -1,7 +1,6 @@
 """However large a job is, the scheduler holds few of its tasks, and few run ahead of a slow one."""
 
 import time
-from functools import partial
 
 from canopycube.engine import Progress
 from canopycube.engine.dispatch import dispatch
@@ -9,9 +8,9 @@ from canopycube.work.tasks import TaskList
 
 
 def test_tasks_go_out_in_a_bounded_window(client):
-    tasks, held = TaskList(), []
+    tasks, held = TaskList(None), []
     for number in range(300):
-        tasks.add("stage", partial(int, number), makes=[str(number)])
+        tasks.add("stage", lambda _: 0, makes=[str(number)])
     finished, _ = dispatch(client, tasks.tasks, Progress(), lambda _: held.append(len(client.futures)))
     assert finished == 300
     assert 1 < max(held) < 30
@@ -19,10 +18,10 @@ def test_tasks_go_out_in_a_bounded_window(client):
 
 def test_work_does_not_pile_up_behind_a_slow_task(client):
     """Staging is quick and compositing waits for it, so without this a basin's pixels would all be staged first."""
-    tasks, results = TaskList(), []
-    tasks.add("fit", partial(time.sleep, 3), makes=["model"])
+    tasks, results = TaskList(None), []
+    tasks.add("fit", lambda _: time.sleep(3), makes=["model"])
     for number in range(300):
-        tasks.add("stage", partial(int, number), makes=[f"staged {number}"])
-        tasks.add("composite", partial(str, number), makes=[f"done {number}"], needs=["model", f"staged {number}"])
+        tasks.add("stage", lambda _: 0, makes=[f"staged {number}"])
+        tasks.add("composite", lambda _: 1, makes=[f"done {number}"], needs=["model", f"staged {number}"])
     dispatch(client, tasks.tasks, Progress(), results.append)
     assert results.index(None) < 120

@@ -108,13 +108,6 @@ def test_a_changed_setting_is_not_served_from_old_work(job, client, setting, fir
     assert_equals_scratch(job, client, result, setting)
 
 
-@pytest.mark.slow
-def test_other_code_reuses_nothing(job, client, monkeypatch):
-    monkeypatch.setattr("canopycube.pipelines.optical.keys.algorithm", lambda: "another")
-    result = run(job, client, progress=(tally := Tally()))
-    assert (result.version, tally.ran["fit"], tally.ran["fit change"]) == ("v2", 4, 1)
-
-
 def test_an_unchanged_job_with_a_damaged_scene_adds_no_version(job, client, small):
     scene = write_scene(job.parent / "scenes", LANDSCAPE, Acquisition(dt.date(2022, 9, 1)))
     band = next(scene.glob("*_B5.TIF"))

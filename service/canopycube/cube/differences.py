@@ -23,7 +23,9 @@ def compare_versions(location: str, before: VersionChoice, after: VersionChoice)
         "before": old["version"],
         "after": new["version"],
         "settings": _differing(*(_settings(record) for record in (old, new))),
-        "software": _differing(*({key: record.get(key) for key in ("software", "algorithm")} for record in (old, new))),
+        "software": _differing(
+            *({key: record.get(key) for key in ("software", "algorithm", "libraries")} for record in (old, new))
+        ),
         "references": _differing(*(_references(record, old, new) for record in (old, new))),
         "scenes": _scenes(old, new),
         "hectares": list(_hectares(old, new)),

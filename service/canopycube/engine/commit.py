@@ -12,27 +12,25 @@ import icechunk
 import shapely
 import zarr
 from zarr.abc.store import RangeByteRequest
-from zarr.core.buffer import default_buffer_prototype
-from zarr.core.sync import sync
 
-from canopycube.cube.degradation import degradation_variables
+from canopycube.cube.chunks import read_chunks
 from canopycube.cube.layout import Layout, lay_out_variables, write_coordinates, write_document
-from canopycube.cube.modis import MODIS_VARIABLES
 from canopycube.cube.repository import find_repository
-from canopycube.cube.schema import CHANGE_VARIABLES, EPOCH_VARIABLES, FORMAT, OVERVIEW_STEP
+from canopycube.cube.schema import FORMAT, OVERVIEW_STEP
 from canopycube.cube.versions import Version, history, read_document
 from canopycube.engine.lock import Lock
 from canopycube.errors import BusyError, CanopyCubeError, InputError
 from canopycube.geo.blocks import Block, tiles_of
 from canopycube.io.failures import lasting_failure, may_pass
-from canopycube.io.files import in_parallel
 from canopycube.io.retry import persist
-from canopycube.pipelines.optical.keys import Keys
+from canopycube.pipelines.pipeline import Pipeline
 from canopycube.pipelines.publish import BlockUpdate, Published, Publishing, publish_overview, publish_tile
 from canopycube.planning.plan import Plan
-from canopycube.work.store import WorkStore, digest
+from canopycube.work.keys import digest
+from canopycube.work.store import WorkStore
 from canopycube.work.tasks import TaskList
 
+_CHECKED_AT_ONCE = 256
 # For each block and slot: the hash of its content, and its hectares by class.
 Contents = dict[Block, dict[str, tuple[str, dict[str, float]]]]
 
@@ -45,10 +43,10 @@ class Latest:
     contents: Contents
     inputs: dict[str, Any]
 
-    def stale(self, keys: Keys) -> dict[Block, list[str]]:
+    def stale(self, pipeline: Pipeline) -> dict[Block, list[str]]:
         """The slots that the next version must write or empty."""
-        stale = {block: list(slots) for block, slots in self.contents.items() if block not in keys.contents}
-        for block, slots in keys.contents.items():
+        stale = {block: list(slots) for block, slots in self.contents.items() if block not in pipeline.contents}
+        for block, slots in pipeline.contents.items():
             held = self.contents.get(block, {})
             if differing := [slot for slot, content in slots.items() if slot not in held or held[slot][0] != content]:
                 stale[block] = differing
@@ -93,43 +91,42 @@ def grid_summary(plan: Plan) -> dict[str, Any]:
 class Draft:
     """The next version, which no reader sees until `commit`. Run its `tasks`, and `merge` what each returns."""
 
-    def __init__(self, repository: icechunk.Repository, keys: Keys, latest: Latest, work: WorkStore) -> None:
-        self._keys, self._latest, job = keys, latest, keys.plan.job
+    def __init__(self, repository: icechunk.Repository, pipeline: Pipeline, latest: Latest, work: WorkStore) -> None:
+        self._pipeline = pipeline
+        job = pipeline.plan.job
         self.tag = f"v{int(latest.version.tag[1:]) + 1 if latest.version else 1}"
         self._repository = repository
-        variables = (*EPOCH_VARIABLES, *(CHANGE_VARIABLES if job.periods else ()))
-        variables += degradation_variables(has_periods=bool(job.periods)) if keys.degradation else ()
-        variables = variables if job.landsat else MODIS_VARIABLES[job.reference.method]
-        self._layout = Layout(keys.plan.grid, job.epochs, job.periods, variables)
+        self._layout = Layout(pipeline.plan.grid, job.epochs, job.periods, pipeline.variables)
         self._session, fork = persist(self._laid_out)
         self._base = self._session.snapshot_id
         if self.tag in (version.tag for version in persist(partial(history, repository))):
             raise _overtaken()
         self._session.merge(fork)
         # Tasks of a run that was killed may still be writing their own thumbnails.
-        self._settings = Publishing(work, fork, self._layout, f"thumbnails/{digest(uuid.uuid4())}", keys.degradation)
-        self._witnesses: list[str] = []
+        self._settings = Publishing(fork, self._layout, f"thumbnails/{digest(uuid.uuid4())}", pipeline.derivation)
+        self._chunks_to_check: list[str] = []
         self.contents: Contents = {
             block: {slot: held for slot, held in latest.contents.get(block, {}).items() if slot in slots}
-            for block, slots in keys.contents.items()
+            for block, slots in pipeline.contents.items()
         }
-        self.tasks = self._tasks(latest.stale(keys))
+        self.tasks = self._tasks(TaskList(work), latest.stale(pipeline))
 
     def merge(self, published: Published) -> None:
         self._session.merge(published.fork)
-        self._witnesses += [published.witness] if published.witness else []
+        self._chunks_to_check += [published.written_chunk] if published.written_chunk else []
         for block, slots in published.hectares.items():
             if block in self.contents:
                 self.contents[block] |= {
-                    slot: (self._keys.contents[block][slot], areas) for slot, areas in slots.items()
+                    slot: (self._pipeline.contents[block][slot], areas) for slot, areas in slots.items()
                 }
 
     def commit(self, lock: Lock, attrs: dict[str, Any], summary: dict[str, Any], inputs: dict[str, Any]) -> None:
         store = self._session.store
-        in_parallel(lambda chunk: persist(partial(_read_back, store, chunk)), self._witnesses)
+        for start in range(0, len(self._chunks_to_check), _CHECKED_AT_ONCE):
+            persist(partial(_read_back, store, self._chunks_to_check[start : start + _CHECKED_AT_ONCE]))
         persist(partial(write_coordinates, store, self._layout, attrs))
         persist(partial(write_document, store, "inputs", inputs))
-        persist(partial(write_document, store, "outline", self._keys.plan.region.__geo_interface__))
+        persist(partial(write_document, store, "outline", self._pipeline.plan.region.__geo_interface__))
         persist(partial(write_document, store, "blocks", [[*block, slots] for block, slots in self.contents.items()]))
         snapshot = persist(partial(self._commit_once, lock, summary))
         persist(partial(_tag, self._repository, self.tag, snapshot))
@@ -153,15 +150,14 @@ class Draft:
             raise _overtaken()
         return tip.id
 
-    def _tasks(self, stale: dict[Block, list[str]]) -> TaskList:
-        plan, tasks, settings = self._keys.plan, TaskList(), self._settings
+    def _tasks(self, tasks: TaskList, stale: dict[Block, list[str]]) -> TaskList:
+        plan, settings = self._pipeline.plan, self._settings
         for tile in tiles_of({**plan.blocks, **stale}, plan.job.compute.tile):
             updates = {block: update for block in tile if (update := self._update(block, stale.get(block, []))).slots}
             if updates:
                 makes = [settings.thumbnail_key(1, block) for block in updates]
-                tasks.add("publish", partial(publish_tile, settings, updates), makes=makes)
-            else:
-                tasks.reused["publish"] += 1
+                tasks.add("publish", publish_tile, settings, updates, makes=makes)
+            tasks.totals["publish"] += 1
         changed = [block for block, slots in stale.items() if self._update(block, slots).slots]
         for factor in self._layout.factors:
             parents = defaultdict(list)
@@ -169,17 +165,18 @@ class Draft:
                 parents[block.parent(OVERVIEW_STEP)].append(block)
             for parent, children in parents.items():
                 needs = [settings.thumbnail_key(factor // OVERVIEW_STEP, child) for child in children]
-                call = partial(publish_overview, settings, factor, parent, children)
-                tasks.add("overview", call, makes=[settings.thumbnail_key(factor, parent)], needs=needs)
+                makes = [settings.thumbnail_key(factor, parent)]
+                tasks.add("overview", publish_overview, settings, factor, parent, children, makes=makes, needs=needs)
+            tasks.totals["overview"] += len(parents)
             changed = list(parents)
         return tasks
 
     def _update(self, block: Block, slots: list[str]) -> BlockUpdate:
-        plan = self._keys.plan
+        plan = self._pipeline.plan
         if block in plan.blocks:
-            sources = self._keys.sources(block)
+            sources = self._pipeline.sources(block)
             return BlockUpdate(plan.blocks[block], {slot: sources[slot] for slot in slots})
-        in_layout = self._keys.sources(plan.block_list[0])
+        in_layout = self._pipeline.sources(plan.block_list[0])
         return BlockUpdate(shapely.Polygon(), {slot: None for slot in slots if slot in in_layout})
 
 
@@ -187,16 +184,16 @@ def _overtaken() -> BusyError:
     return BusyError("Another run published to this cube meanwhile. Run the same command again to add to it.")
 
 
-def _read_back(store: icechunk.IcechunkStore, chunk: str) -> None:
+def _read_back(store: icechunk.IcechunkStore, chunks: list[str]) -> None:
     """A worker that wrote to a disk of its own, or whose changes were not merged, would leave a hole in the cube."""
     try:
-        if sync(store.get(chunk, default_buffer_prototype(), RangeByteRequest(0, 1))) is not None:
+        if None not in read_chunks(store, chunks, RangeByteRequest(0, 1)):
             return
     except icechunk.IcechunkError as error:
         if lasting_failure(error) or (may_pass(error) and not re.search("not ?found|NoSuchKey", str(error), re.I)):
             raise
     raise CanopyCubeError(
-        f"A chunk that a worker wrote ({chunk}) is not in the cube's storage, so nothing was published. "
+        "A chunk that a worker wrote is not in the cube's storage, so nothing was published. "
         "Check that every worker sees the same `output`, and run the same command again."
     )
 

@@ -21,8 +21,8 @@ import canopycube
 from canopycube.engine.progress import Progress
 from canopycube.errors import CancelledError, CanopyCubeError, InputError, SceneError, UnreachableError
 from canopycube.io.retry import persist_on_worker
-from canopycube.work.store import algorithm
-from canopycube.work.tasks import RELEASE, Task
+from canopycube.work.code import code_of_release
+from canopycube.work.tasks import HOUSEKEEPING, Task
 
 _SENT_PER_THREAD = 3
 # How far past unfinished tasks new ones may start. This is what bounds the staged pixels.
@@ -45,9 +45,9 @@ def dispatch(
     return _Dispatcher(client, tasks, progress, collect).run()
 
 
-def on_worker(pickled_call: bytes, expected_algorithm: str) -> Any:
+def on_worker(pickled_call: bytes, expected_code: str) -> Any:
     """The body of every dask task. A worker that joins later can have other code than the client."""
-    if algorithm() != expected_algorithm:
+    if code_of_release() != expected_code:
         raise InputError(
             f"A worker has other canopycube code (version {canopycube.__version__}) than the client. "
             "Install the same release everywhere, and restart the workers."
@@ -130,7 +130,7 @@ class _Dispatcher:
         names = (self._tasks[position].stage.replace(" ", "_") for position in batch)
         keys = [f"{name}-{self._run}{position:08x}{self._deaths[position]}" for name, position in zip(names, batch)]
         calls = [cloudpickle.dumps(self._tasks[position].call) for position in batch]
-        futures = self._client.map(on_worker, calls, [algorithm()] * len(batch), key=keys, priority=-batch[0])
+        futures = self._client.map(on_worker, calls, [code_of_release()] * len(batch), key=keys, priority=-batch[0])
         for position, future in zip(batch, futures):
             self._sent[position] = future
             future.add_done_callback(lambda _, position=position: self._arrivals.put(position))
@@ -173,7 +173,7 @@ class _Dispatcher:
     def _complete(self, position: int) -> None:
         self._is_done[position] = True
         self._completed += 1
-        if (stage := self._tasks[position].stage) != RELEASE:
+        if (stage := self._tasks[position].stage) != HOUSEKEEPING:
             self._counted += 1
             self._progress.advance(stage)
         for later in self._waiting_on.pop(position, ()):

@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -25,14 +25,12 @@ from canopycube.engine.workers import Input, Needs, examine_cluster
 from canopycube.errors import SceneError
 from canopycube.io.retry import persist
 from canopycube.job import Job, load_job
-from canopycube.pipelines.modis.mosaic import ModisCubeKeys, job_tasks
-from canopycube.pipelines.optical.keys import Keys
-from canopycube.pipelines.optical.registration.step import Registration
+from canopycube.pipelines.choice import pipeline_for
 from canopycube.planning.estimates import refuse_if_too_large, worker_memory_bytes
 from canopycube.planning.plan import Plan
 from canopycube.sources.trial import try_read
 from canopycube.work.store import WorkMissingError, WorkStore
-from canopycube.work.tasks import RELEASE, STAGES, Task, TaskList
+from canopycube.work.tasks import HOUSEKEEPING, Task, TaskList
 
 # How often one result is made again after it has vanished from the work store.
 _REPAIRS = 3
@@ -75,21 +73,20 @@ def run(
 class _Run:
     def __init__(self, plan: Plan, latest: Latest, lock: Lock, progress: Progress) -> None:
         self.latest, self.lock, self.progress = latest, lock, progress
-        self.registration = Registration(plan, latest.inputs.get("registration", {}))
-        self.keys = Keys(plan, self.registration.warps) if plan.job.landsat else ModisCubeKeys(plan)
+        self.pipeline = pipeline_for(plan, latest.inputs)
         self.work = WorkStore(plan.job.work_location.rstrip("/"))
         self.tasks_run = 0
         self.totals: Counter[str] = Counter()
         self._needs: Needs | None = None
 
     def is_published(self) -> bool:
-        if self.latest.version is None or self.registration.unknown:
+        if self.latest.version is None or self.pipeline.unsettled:
             return False
-        return self.latest.version.summary["key"] == self.keys.version
+        return self.latest.version.summary["key"] == self.pipeline.version_key
 
     def prepare(self, client: Client, *, is_local: bool) -> None:
         """Everything that can be refused is tried here, before any work."""
-        plan, self._client = self.keys.plan, client
+        plan, self._client = self.pipeline.plan, client
         persist(partial(mark, self.work.location))
         self._repository = persist(partial(create_repository, plan.job.output))
         if not is_local:
@@ -102,8 +99,8 @@ class _Run:
         repairs: Counter[str] = Counter()
         while not self.is_published():
             try:
-                if self.registration.unknown:
-                    self._drop(self._register())
+                if self.pipeline.unsettled:
+                    self._drop(self._settle())
                 elif damaged := self._retry_damaged() or self._dispatch(self._missing_tasks()):
                     self._drop(damaged)
                 else:
@@ -117,7 +114,8 @@ class _Run:
 
     def unchanged(self) -> Result:
         assert self.latest.version is not None
-        self._announce(job_tasks(self.keys, self.work, set(), {}))
+        self.pipeline.add_tasks(tasks := TaskList(self.work), {})
+        self._announce(tasks)
         return self._result(self.latest.version.summary, self.latest.inputs, is_new=False)
 
     def sweep(self, kinds: Sequence[str]) -> None:
@@ -125,50 +123,51 @@ class _Run:
         self.lock.check()
         persist(partial(sweep, self.work.location, kinds))
 
-    def _register(self) -> dict[str, str]:
-        """Take registration one step on. The keys follow the warps that it finds."""
-        finished, registration = persist(self.work.finished), self.registration
-        if known := finished.intersection(registration.unknown):
-            registration.notes |= persist(partial(self.work.notes, known))
-            if registration.warps != self.keys.warps:
-                self.keys = Keys(self.keys.plan, registration.warps)
+    def _settle(self) -> dict[str, str]:
+        """Make or read the results that decide other keys."""
+        tasks = TaskList(self.work, persist(self.work.finished))
+        if known := [key for key in self.pipeline.unsettled if not tasks.lacks(key)]:
+            self.pipeline = self.pipeline.knowing(persist(partial(self.work.notes, known)))
             return {}
-        self._announce(tasks := registration.tasks(self.work, finished))
+        self.pipeline.add_settling_tasks(tasks)
+        self._announce(tasks)
         return self._dispatch(tasks.tasks)
 
     def _drop(self, damaged: dict[str, str]) -> None:
         for scene, reason in damaged.items():
             self.progress.note(f"Dropping scene {scene}: {reason}")
         if damaged:
-            plan = self.keys.plan.without(damaged)
-            self.registration = Registration(plan, self.registration.notes)
-            self.keys = Keys(plan, self.registration.warps)
+            self.pipeline = self.pipeline.without(damaged)
 
     def _missing_tasks(self) -> list[Task]:
-        tasks = job_tasks(self.keys, self.work, persist(self.work.finished), self.latest.stale(self.keys))
+        tasks = TaskList(self.work, persist(self.work.finished))
+        self.pipeline.add_tasks(tasks, self.latest.stale(self.pipeline))
         self._announce(tasks)
         return tasks.tasks
 
     def _retry_damaged(self) -> dict[str, str]:
         """Scenes that the last version dropped go first and alone. If still damaged, nothing else may be due."""
         skipped, used = ({s["id"] for s in self.latest.inputs.get(kind, ())} for kind in ("skipped_scenes", "scenes"))
-        if not (suspects := (skipped - used) & self.keys.scenes.keys()):
+        if not (suspects := (skipped - used) & {scene.id for _, scene in self.pipeline.plan.all_scenes()}):
             return {}
         tasks = self._missing_tasks()
         wanted = {position for position, task in enumerate(tasks) if task.scene in suspects}
         for position in reversed(range(len(tasks))):
             wanted.update(tasks[position].after if position in wanted else ())
-        idle = Task(RELEASE, "left for later", None)
+        idle = Task(HOUSEKEEPING, "left for later", None)
         return self._dispatch([task if position in wanted else idle for position, task in enumerate(tasks)])
 
     def _publish(self) -> Result:
         self.sweep(SPENT)
-        draft = Draft(self._repository, self.keys, self.latest, self.work)
+        draft = Draft(self._repository, self.pipeline, self.latest, self.work)
         self._announce(draft.tasks)
         self._dispatch(draft.tasks.tasks, draft.merge)
         finished = persist(self.work.finished)
-        record = persist(partial(make_record, self.keys, draft.tag, draft.contents, self.latest, self.work, finished))
-        self.registration.add_to(record.inputs, record.summary["warnings"])
+
+        def read_notes(keys: Iterable[str]) -> dict[str, Any]:
+            return persist(partial(self.work.notes, finished.intersection(keys)))
+
+        record = make_record(self.pipeline, draft.tag, draft.contents, read_notes)
         draft.commit(self.lock, *record)
         return self._result(record.summary, record.inputs, is_new=True)
 
@@ -187,14 +186,13 @@ class _Run:
 
     def _announce(self, tasks: TaskList) -> None:
         counts = tasks.counts()
-        for stage in STAGES:
-            if counts[stage] or tasks.reused[stage]:
-                self.totals[stage] = counts[stage] + tasks.reused[stage]
-                self.progress.expect(stage, counts[stage], tasks.reused[stage])
+        for stage, total in (+tasks.totals).items():
+            self.totals[stage] = total
+            self.progress.expect(stage, counts[stage], max(total - counts[stage], 0))
 
     def _result(self, summary: dict, inputs: dict, *, is_new: bool) -> Result:
         return Result(
-            output=self.keys.plan.job.output,
+            output=self.pipeline.plan.job.output,
             version=summary["version"],
             is_new=is_new,
             tasks_run=self.tasks_run,

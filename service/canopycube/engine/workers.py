@@ -6,21 +6,21 @@ import socket
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, Self, TypeVar
 
-import icechunk
 from distributed import Client
 
-import canopycube
 from canopycube.cube.repository import find_repository
+from canopycube.engine.software import software
 from canopycube.errors import CanopyCubeError, InputError
 from canopycube.io import transfer
 from canopycube.io.buckets import S3
 from canopycube.io.rasters import stored_file
 from canopycube.io.retry import FIRST_CONTACT_SECONDS, persist, persist_on_worker
 from canopycube.io.storage import without_secrets
-from canopycube.work.store import WorkMissingError, WorkStore, code_digest, digest
+from canopycube.work.keys import digest
+from canopycube.work.store import WorkMissingError, WorkStore
 
 T = TypeVar("T")
 _SAME_RELEASE = "Install the same release everywhere, and restart the scheduler and the workers."
@@ -55,12 +55,6 @@ class Needs:
         """Make a call on a worker, which is examined first if this is its first task of the run."""
         _examine_once(self)
         return call()
-
-
-@cache
-def software() -> str:
-    """Forks of the cube travel between processes, and only the same Icechunk is sure to read them."""
-    return f"canopycube {canopycube.__version__} (code {code_digest('.')[:8]}) with Icechunk {icechunk.__version__}"
 
 
 def examine_cluster(client: Client, needs: Needs) -> float | None:

@@ -1,8 +1,8 @@
 """The publish step: finished blocks from the work store into a fork of the cube's next version."""
 
-import asyncio
 import datetime as dt
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,19 +10,17 @@ import shapely
 from icechunk.session import ForkSession
 from numpy.typing import NDArray
 from rasterio.features import geometry_mask
-from zarr.core.buffer import default_buffer_prototype
-from zarr.core.sync import sync
 
+from canopycube.cube.chunks import read_chunks, write_chunks
 from canopycube.cube.layout import Layout, group_path
 from canopycube.cube.modis import MEASURED_CLASSES, pixel_shares
 from canopycube.cube.schema import FOREST_LIKELIHOOD, OVERVIEW_STEP, OVERVIEW_VARIABLES, TIME_ATTRS, Change, Variable
+from canopycube.errors import CanopyCubeError
 from canopycube.geo import CHUNK
 from canopycube.geo.areas import pixel_hectares
 from canopycube.geo.blocks import Block
-from canopycube.job.method import DegradationSettings
-from canopycube.pipelines.optical.composite import DAY_ZERO
-from canopycube.pipelines.optical.degradation import fraction_layers
 from canopycube.work.chunks import decode, encode
+from canopycube.work.days import DAY_ZERO
 from canopycube.work.store import Layers, WorkStore
 from canopykernels.imagery.observation import NO_DATA
 
@@ -30,6 +28,7 @@ _UNIX_DAY_ZERO = (DAY_ZERO - dt.date(1970, 1, 1)).days
 _THUMBNAIL = CHUNK // OVERVIEW_STEP
 # A slot is an epoch's position, or this for everything that spans epochs.
 HISTORY = "history"
+Derivation = partial[Layers]
 
 
 @dataclass(frozen=True)
@@ -42,11 +41,10 @@ class BlockUpdate:
 
 @dataclass(frozen=True)
 class Publishing:
-    work: WorkStore
     fork: ForkSession
     layout: Layout
     thumbnails: str
-    degradation: DegradationSettings | None = None
+    derivation: Derivation | None = None
 
     def thumbnail_key(self, factor: int, block: Block) -> str:
         return f"{self.thumbnails}/{factor}-{block.row}-{block.col}"
@@ -58,18 +56,18 @@ class Published:
 
     fork: ForkSession
     hectares: dict[Block, dict[str, Any]] = field(default_factory=dict)
-    witness: str | None = None
+    written_chunk: str | None = None
 
 
-def publish_tile(settings: Publishing, updates: dict[Block, BlockUpdate]) -> Published:
-    writer = _Writer(settings, 1)
+def publish_tile(work: WorkStore, settings: Publishing, updates: dict[Block, BlockUpdate]) -> Published:
+    writer = _Writer(work, settings, 1)
     for block, update in updates.items():
         place = block.window(settings.layout.grid)
         inside = _inside(settings.layout, block, update.outline)
         hectares = pixel_hectares(place) * inside
         thumbnails: dict[str, NDArray] = {}
         for slot, key in update.slots.items():
-            layers = _slot_layers(settings, slot, key, inside)
+            layers = _slot_layers(work, settings, slot, key, inside)
             writer.write(block, layers)
             thumbnails |= {name: values for name, values in layers.items() if name.split("@")[0] in OVERVIEW_VARIABLES}
             writer.result.hectares.setdefault(block, {})[slot] = _areas(layers, hectares)
@@ -77,14 +75,14 @@ def publish_tile(settings: Publishing, updates: dict[Block, BlockUpdate]) -> Pub
     return writer.result
 
 
-def publish_overview(settings: Publishing, factor: int, block: Block, children: list[Block]) -> Published:
+def publish_overview(
+    work: WorkStore, settings: Publishing, factor: int, block: Block, children: list[Block]
+) -> Published:
     """Patch one chunk of an overview with the thumbnails of the finer chunks that changed."""
-    writer, layers = _Writer(settings, factor), {}
+    writer, layers = _Writer(work, settings, factor), {}
     for child in children:
         top, left = (index % OVERVIEW_STEP * _THUMBNAIL for index in child)
-        for name, thumbnail in settings.work.read_layers(
-            settings.thumbnail_key(factor // OVERVIEW_STEP, child)
-        ).items():
+        for name, thumbnail in work.read_layers(settings.thumbnail_key(factor // OVERVIEW_STEP, child)).items():
             if name not in layers:
                 layers[name] = writer.read(name, block)
             layers[name][top : top + _THUMBNAIL, left : left + _THUMBNAIL] = thumbnail
@@ -96,48 +94,34 @@ def publish_overview(settings: Publishing, factor: int, block: Block, children: 
 class _Writer:
     """Whole chunks of one resolution. A layer is named `variable` or `variable@step`."""
 
-    def __init__(self, settings: Publishing, factor: int) -> None:
+    def __init__(self, work: WorkStore, settings: Publishing, factor: int) -> None:
+        self._work = work
         self._settings, self._factor, self._store = settings, factor, settings.fork.store
         self._variables = {variable.name: variable for variable in settings.layout.variables}
         self.result = Published(settings.fork)
 
     def read(self, layer: str, block: Block) -> NDArray:
-        variable, stored = self._variables[layer.split("@")[0]], sync(self._get(self._key(layer, block)))
+        variable = self._variables[layer.split("@")[0]]
+        (stored,) = read_chunks(self._store, [self._key(layer, block)])
         shape = CHUNK, CHUNK
         return decode(stored, shape, variable.dtype) if stored else np.full(shape, variable.fill, variable.dtype)
 
     def write(self, block: Block, layers: dict[str, NDArray]) -> None:
-        """A chunk that already holds its values is left alone, and so stays shared with earlier versions."""
         chunks = {}
         for layer, values in layers.items():
             is_empty = (values == self._variables[layer.split("@")[0]].fill).all()
             chunks[self._key(layer, block)] = None if is_empty else encode(values, "zstd")
-        sync(self._put_all(chunks))
+        if written := write_chunks(self._store, chunks):
+            self.result.written_chunk = written[-1]
 
     def leave_thumbnails(self, block: Block, layers: dict[str, NDArray]) -> None:
         if self._factor * OVERVIEW_STEP in self._settings.layout.factors:
             small = {name: values[::OVERVIEW_STEP, ::OVERVIEW_STEP] for name, values in layers.items()}
-            self._settings.work.write_layers(self._settings.thumbnail_key(self._factor, block), small)
+            self._work.write_layers(self._settings.thumbnail_key(self._factor, block), small)
 
     def _key(self, layer: str, block: Block) -> str:
         name, *step = layer.split("@")
         return "/".join(map(str, [group_path(self._factor), name, "c", *step, *block])).lstrip("/")
-
-    async def _get(self, key: str) -> bytes | None:
-        stored = await self._store.get(key, default_buffer_prototype())
-        return stored.to_bytes() if stored else None
-
-    async def _put_all(self, chunks: dict[str, bytes | None]) -> None:
-        await asyncio.gather(*(self._put(key, chunk) for key, chunk in chunks.items()))
-
-    async def _put(self, key: str, chunk: bytes | None) -> None:
-        if chunk == await self._get(key):
-            return
-        if chunk is None:
-            await self._store.delete(key)
-        else:
-            await self._store.set(key, default_buffer_prototype().buffer.from_bytes(chunk))
-            self.result.witness = key
 
 
 def _inside(layout: Layout, block: Block, outline: shapely.Geometry | None) -> NDArray[np.bool_]:
@@ -150,19 +134,23 @@ def _inside(layout: Layout, block: Block, outline: shapely.Geometry | None) -> N
     return inside
 
 
-def _slot_layers(settings: Publishing, slot: str, key: str | None, inside: NDArray[np.bool_]) -> dict[str, NDArray]:
+def _slot_layers(
+    work: WorkStore, settings: Publishing, slot: str, key: str | None, inside: NDArray[np.bool_]
+) -> dict[str, NDArray]:
     """A slot's layers in the cube's types, without their halo, and with no data outside the region."""
-    stored = {name: _without_halo(values) for name, values in settings.work.read_layers(key).items()} if key else {}
-    if settings.degradation and "nir" in stored:
-        stored |= fraction_layers(stored, settings.degradation)
-    if "loss_by" in stored:
-        stored["loss_year"] = _year_of(stored["loss_by"])
+    stored = {name: _without_halo(values) for name, values in work.read_layers(key).items()} if key else {}
+    if settings.derivation and key and slot != HISTORY:
+        stored |= settings.derivation(stored)
     layers, nothing = {}, np.full(inside.shape, NO_DATA, np.int16)
     for variable in settings.layout.variables:
         if (variable.axis == "epoch") == (slot == HISTORY):
             continue
         steps = range(len(settings.layout.periods)) if variable.axis == "period" else [None]
         for name in (variable.name if step is None else f"{variable.name}@{step}" for step in steps):
+            if key and name not in stored:
+                raise CanopyCubeError(
+                    f"No step wrote the layer {name}. This is a fault of canopycube; please report it."
+                )
             layers[name if slot == HISTORY else f"{name}@{slot}"] = _encoded(
                 variable, stored.get(name, nothing), inside
             )
@@ -172,12 +160,6 @@ def _slot_layers(settings: Publishing, slot: str, key: str | None, inside: NDArr
 def _without_halo(values: NDArray[np.int16]) -> NDArray[np.int16]:
     halo = (len(values) - CHUNK) // 2
     return values[halo : halo + CHUNK, halo : halo + CHUNK]
-
-
-def _year_of(days: NDArray[np.int16]) -> NDArray[np.int16]:
-    years, lost = np.zeros(days.shape, np.int16), days != NO_DATA
-    years[lost] = (np.datetime64(DAY_ZERO) + days[lost]).astype("datetime64[Y]").astype(int) + 1970
-    return years
 
 
 def _encoded(variable: Variable, values: NDArray[np.int16], inside: NDArray[np.bool_]) -> NDArray:

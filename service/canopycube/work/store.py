@@ -3,14 +3,12 @@
 A key is `kind/hash`. Its result is finished once `done/kind/hash` exists, which is written last.
 """
 
-import hashlib
 import json
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, get_type_hints
 
 import numpy as np
@@ -20,8 +18,6 @@ from zarr.codecs import BloscCodec
 from zarr.errors import ContainsArrayError
 from zarr.storage import FsspecStore, LocalStore
 
-import canopycube
-import canopykernels
 from canopycube.errors import CanopyCubeError
 from canopycube.io.files import in_parallel
 from canopycube.io.storage import filesystem, fsspec_options, is_url, write_whole
@@ -29,7 +25,6 @@ from canopycube.io.storage import filesystem, fsspec_options, is_url, write_whol
 _QUICK_CODEC = BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")
 # No stored chunk is all of this value, so a chunk that has vanished cannot pass for an empty one.
 _ABSENT = -32767
-_DECIDING_CODE = ("pipelines", "work", "planning", "cube", "sources", "geo")
 Record = TypeVar("Record", bound=NamedTuple)
 Layers = dict[str, NDArray[np.int16]]
 
@@ -39,27 +34,6 @@ class WorkMissingError(CanopyCubeError):
 
     def __str__(self) -> str:
         return f"{self.args[0]} keeps vanishing from the work store. Check that nothing else deletes there."
-
-
-def digest(*parts: Any) -> str:
-    return hashlib.blake2b(json.dumps(parts, sort_keys=True, default=str).encode(), digest_size=12).hexdigest()
-
-
-def seed_from(*parts: Any) -> int:
-    return int(digest(*parts)[:8], 16)
-
-
-@cache
-def algorithm() -> str:
-    """A hash of the code that decides values. Unlike a version number, nobody can forget to change it."""
-    return code_digest(*_DECIDING_CODE)
-
-
-def code_digest(*parts: str) -> str:
-    """A hash of the kernels, and of these files and folders of the package."""
-    paths = [Path(canopykernels.__file__).parent, *(Path(canopycube.__file__).parent / part for part in parts)]
-    files = (file for path in paths for file in (sorted(path.rglob("*.py")) if path.is_dir() else [path]))
-    return digest([file.read_text("utf-8") for file in files])
 
 
 @dataclass(frozen=True)

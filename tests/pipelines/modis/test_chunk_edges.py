@@ -8,7 +8,8 @@ from canopycube.geo.blocks import Block
 from canopycube.geo.modis_tiles import REFERENCE_CHUNK
 from canopycube.pipelines.modis import maps, models
 from canopycube.pipelines.modis.margins import CORE, read_with_margin
-from canopycube.planning.modis import STEPS, BuiltReference, chunks_around
+from canopycube.pipelines.modis.mosaic import mosaic_tile
+from canopycube.planning.modis import STEPS, chunks_around
 from canopycube.work.store import WorkStore
 from canopykernels.imagery.observation import NO_DATA
 from canopykernels.modis import fraction, tree_cover
@@ -74,13 +75,13 @@ def test_a_block_is_cut_from_four_tiles_at_the_right_places(tmp_path, step):
     work, side = WorkStore(str(tmp_path)), REFERENCE_CHUNK // step
     # The last chunks of h11v09, and the first of its neighbours, but for h12v10.
     chunks = frozenset([(79, 95), (79, 96), (80, 95)])
-    reference = BuiltReference("modis", None, (), None, chunks=chunks, about={"fingerprint": "any"})
+    built = maps.BuiltMap("any", chunks)
     for chunk in chunks:
         rows, cols = np.indices((side, side)) + side * (np.array(chunk) - (79, 95))[:, None, None]
-        work.write_layers(maps.map_key(reference, chunk), {"row": rows, "col": cols, "clear_count": 1 + 0 * rows})
+        work.write_layers(built.key(chunk), {"row": rows, "col": cols, "clear_count": 1 + 0 * rows})
     top, left = 10 * sinusoidal.TILE_PIXELS - step * (CHUNK + 70), 12 * sinusoidal.TILE_PIXELS - step * 110
     grid = sinusoidal.window_geobox(top, left, 2 * CHUNK * step, CHUNK * step).zoom_out(step)
-    maps.mosaic_tile(work, grid, reference, {Block(1, 0): "block"})
+    mosaic_tile(work, grid, built, ["row", "col", "clear_count"], {Block(1, 0): "block"})
     block = work.read_layers("block")
     rows, cols = np.indices((CHUNK, CHUNK)) + np.array([side - 70, side - 110])[:, None, None]
     seen = (np.maximum(rows, cols) < 2 * side) & (np.minimum(rows, cols) < side)

@@ -20,7 +20,7 @@ from canopycube.errors import CancelledError, InputError
 from canopycube.geo import sinusoidal
 from canopycube.geo.geometry import area_km2
 from canopycube.job.region import read_region
-from canopycube.pipelines.modis.graph import ModisKeys, add_modis_tasks
+from canopycube.pipelines.modis.building import ModisModel
 from canopycube.planning.estimates import describe
 from canopycube.planning.plan import make_plan
 from canopycube.work.store import WorkStore
@@ -198,10 +198,10 @@ def test_the_paper_preset_keeps_the_papers_regression(site, made, client, tmp_pa
 def test_every_chunk_gets_its_neighbours_even_those_just_outside_the_region(site, tmp_path):
     # This region ends 500 m short of 10° S, where the tiles meet.
     job = job_of(site, tmp_path, "unmixing", TRAINING, region=[-60.99, -9.995, -60.86, -9.93])
-    keys, tasks = ModisKeys((plan := make_plan(job)).modis[0]), TaskList()
-    add_modis_tasks(tasks, plan.modis, WorkStore(str(tmp_path)), set(), {str(YEARS[1]): {(79, 95)}})
+    model, tasks = ModisModel(make_plan(job).modis[0]), TaskList(WorkStore(str(tmp_path)))
+    model.add_map(tasks, str(YEARS[1]), (79, 95))
     inputs = tasks.tasks[-1].call.args[-1]
-    for around in (inputs.series, inputs.learnt, keys.lessons[0].series):
+    for around in (inputs.series, inputs.learnt, model.lessons[0].series):
         assert [index for index, key in enumerate(around) if key] == [4, 5, 7, 8]
 
 

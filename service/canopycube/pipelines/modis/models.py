@@ -12,7 +12,8 @@ from canopycube.errors import InputError
 from canopycube.pipelines.modis.margins import Around, own_key, padded, read_series, read_with_margin
 from canopycube.pipelines.modis.training import read_labels
 from canopycube.planning.modis import Chunk
-from canopycube.work.store import WorkStore, seed_from
+from canopycube.work.keys import seed_from
+from canopycube.work.store import WorkStore
 from canopykernels.imagery.observation import NO_DATA, REFLECTANCE_UNITS
 from canopykernels.modis import drift as carrying
 from canopykernels.modis import fraction, tree_cover

@@ -1,71 +1,75 @@
-"""Where a built reference goes: into a cube of its own, or ahead of a Landsat job's tasks."""
+"""The mosaic step: the built maps, cut into the blocks of a cube on the MODIS grid."""
 
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterable, Mapping, Set
 
+import numpy as np
+from odc.geo.geobox import GeoBox
+
+from canopycube.geo import CHUNK, sinusoidal
 from canopycube.geo.blocks import Block, tiles_of
-from canopycube.pipelines.modis.graph import add_modis_tasks
-from canopycube.pipelines.modis.maps import block_extent, map_key, mosaic_tile
-from canopycube.pipelines.optical.graph import compute_tasks
-from canopycube.pipelines.optical.keys import Keys
-from canopycube.planning.modis import BuiltReference, Chunk, built_references, chunks_under
+from canopycube.geo.modis_tiles import modis_position
+from canopycube.pipelines.modis.building import ModisMaps
+from canopycube.pipelines.modis.maps import BuiltMap
+from canopycube.pipelines.modis.series import CLEAR_COUNT
+from canopycube.planning.modis import Chunk, chunk_extent, chunks_under
 from canopycube.planning.plan import Plan
-from canopycube.work.store import WorkStore, digest
+from canopycube.sources.modis.granules import Extent
+from canopycube.work.keys import make_key
+from canopycube.work.store import WorkStore
 from canopycube.work.tasks import TaskList
+from canopykernels.imagery.observation import NO_DATA
 
 
-class ModisCubeKeys(Keys):
-    """A job without Landsat has no scene, no model and no change. Its blocks are mosaics of the built maps."""
+class Mosaics:
+    """`keys` holds each block's key, for each epoch in turn. `names` are those of the cube's variables."""
 
-    def __init__(self, plan: Plan) -> None:
-        self.plan, self.scenes, self.models, self.change_fits, self.histories = plan, {}, {}, {}, {}
-        self.composites = [
-            {block: self._mosaic_key(reference, block) for block in plan.blocks}
-            for reference in built_references(plan.modis).values()
-        ]
+    def __init__(self, plan: Plan, maps: ModisMaps, names: list[str]) -> None:
+        self._plan = plan
+        self._maps = maps
+        self._names = names
+        self._built = {epoch.name: maps.by_epoch[epoch.name] for epoch in plan.job.epochs}
+        self.keys = [{block: self._key(built, block) for block in plan.blocks} for built in self._built.values()]
 
-    def _mosaic_key(self, reference: BuiltReference, block: Block) -> str:
-        maps = [map_key(reference, chunk) for chunk in _chunks(self.plan, reference, [block])]
-        return f"modis-block/{digest(block_extent(self.plan.grid, block), maps)}"
+    def add_tasks(self, tasks: TaskList, wanted: Set[str]) -> None:
+        plan = self._plan
+        tiles = tiles_of(plan.blocks, plan.job.compute.tile)
+        self._maps.add_totals(tasks)
+        tasks.totals["mosaic"] = len(tiles) * len(self.keys)
+        for keys, (epoch, built) in zip(self.keys, self._built.items()):
+            for tile in tiles:
+                if missing := {block: keys[block] for block in tile if keys[block] in wanted}:
+                    needs = self._maps.add_tasks(tasks, epoch, self._chunks(built, missing))
+                    arguments = plan.grid, built, self._names, missing
+                    tasks.add("mosaic", mosaic_tile, *arguments, makes=list(missing.values()), needs=needs)
 
+    def _key(self, built: BuiltMap, block: Block) -> str:
+        maps = [built.key(chunk) for chunk in self._chunks(built, [block])]
+        return make_key("modis-block", Mosaics, block_extent(self._plan.grid, block), maps)
 
-def job_tasks(keys: Keys, work: WorkStore, finished: set[str], stale: dict[Block, list[str]]) -> TaskList:
-    """What the `stale` slots of any job's cube still need."""
-    if keys.plan.job.landsat is None:
-        return _modis_cube_tasks(keys, work, finished, stale)
-    landsat, tasks = compute_tasks(keys, work, finished, stale), TaskList()
-    if not keys.plan.modis:
-        return landsat
-    wanted = {epoch: reference.chunks for epoch, reference in built_references(keys.plan.modis).items()}
-    add_modis_tasks(tasks, keys.plan.modis, work, finished, wanted if landsat.counts()["reference"] else {})
-    tasks.add_barrier("built", [task.name for task in tasks.tasks])
-    barrier = len(tasks.tasks) - 1
-    tasks.tasks += (replace(task, after=(barrier, *(barrier + 1 + at for at in task.after))) for task in landsat.tasks)
-    tasks.reused.update(landsat.reused)
-    return tasks
-
-
-def _modis_cube_tasks(keys: Keys, work: WorkStore, finished: set[str], stale: dict[Block, list[str]]) -> TaskList:
-    plan, tasks, mosaics = keys.plan, TaskList(), []
-    references = built_references(plan.modis)
-    wanted: dict[str, set[Chunk]] = {epoch: set() for epoch in references}
-    for slot, (epoch, reference) in enumerate(references.items()):
-        for tile in tiles_of(plan.blocks, plan.job.compute.tile):
-            own = {block: keys.composites[slot][block] for block in tile if str(slot) in stale.get(block, ())}
-            if missing := {block: key for block, key in own.items() if key not in finished}:
-                wanted[epoch].update(_chunks(plan, reference, list(missing)))
-                mosaics.append((reference, missing))
-            else:
-                tasks.reused["mosaic"] += 1
-    add_modis_tasks(tasks, plan.modis, work, finished, wanted)
-    for reference, missing in mosaics:
-        needs = [map_key(reference, chunk) for chunk in _chunks(plan, reference, list(missing))]
-        call = partial(mosaic_tile, work, plan.grid, reference, missing)
-        tasks.add("mosaic", call, makes=list(missing.values()), needs=needs)
-    return tasks
+    def _chunks(self, built: BuiltMap, blocks: Iterable[Block]) -> list[Chunk]:
+        under = {chunk for block in blocks for chunk in chunks_under(block_extent(self._plan.grid, block))}
+        return sorted(under & built.chunks)
 
 
-def _chunks(plan: Plan, reference: BuiltReference, blocks: list[Block]) -> list[Chunk]:
-    return sorted(
-        {chunk for block in blocks for chunk in chunks_under(block_extent(plan.grid, block))} & reference.chunks
-    )
+def block_extent(grid: GeoBox, block: Block) -> Extent:
+    """Where a block of a cube on the MODIS grid lies."""
+    corner = block.window(grid).transform
+    top, left = (round(float(index)) for index in modis_position(np.array(corner.c), np.array(corner.f)))
+    side = CHUNK * round(corner.a / sinusoidal.PIXEL)
+    return Extent(top, left, top + side, left + side)
+
+
+def mosaic_tile(work: WorkStore, grid: GeoBox, built: BuiltMap, names: list[str], keys: Mapping[Block, str]) -> None:
+    """Cut the chunks, which follow MODIS's tiles, into the cube's blocks."""
+    step = round(grid.transform.a / sinusoidal.PIXEL)
+    for block, key in keys.items():
+        extent = block_extent(grid, block)
+        layers = {name: np.full((CHUNK, CHUNK), NO_DATA, np.int16) for name in names}
+        layers[CLEAR_COUNT][:] = 0
+        for chunk in built.chunks.intersection(chunks_under(extent)):
+            shared = extent.overlap(chunk_extent(chunk))
+            assert shared is not None
+            for name, values in work.read_layers(built.key(chunk)).items():
+                layers[name][shared.within(extent, step)] = values[shared.within(chunk_extent(chunk), step)]
+        work.write_layers(key, layers)
+        work.finish(key)

@@ -5,9 +5,9 @@ from typing import Any
 
 from canopycube.job import Job
 from canopycube.job.epochs import Epoch
-from canopycube.pipelines.modis.graph import ModisKeys
+from canopycube.pipelines.modis.building import ModisMaps
+from canopycube.pipelines.pipeline import ReadNotes
 from canopycube.planning.modis import ModisPlan
-from canopycube.work.store import WorkStore
 from canopykernels.imagery.observation import N_BANDS
 
 # Past these, a map needs a second look. The drift is in reflectance.
@@ -18,21 +18,19 @@ _MAX_CHANGED = 0.15
 _MIN_MONTHS, _MIN_SHARE_OF_MONTHS = 9, 0.6
 
 
-def modis_record(
-    plans: Sequence[ModisPlan], work: WorkStore, finished: set[str], earlier: Sequence[dict[str, Any]]
-) -> list[dict[str, Any]]:
+def modis_record(maps: ModisMaps, read_notes: ReadNotes, earlier: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
     """Each model with its diagnostics, its epochs' drifts and its granules. `earlier` is the last version's."""
     # What was cleaned from the work store since it was used is still in the last version.
     notes = {item["key"]: item for old in earlier for item in (old["model"], *old["drifts"].values())}
     records = []
-    for plan in plans:
-        keys = ModisKeys(plan)
-        notes |= work.notes(key for key in (keys.model, *keys.drifts.values()) if key in finished)
+    for model in maps.models:
+        plan = model.plan
+        notes |= read_notes([model.key, *model.drifts.values()])
         granules = {granule.name for series in (plan.learnt, *plan.series.values()) for granule in series.granules}
         records.append(
             {"method": plan.method, "epochs": list(plan.series), "learnt_from": plan.learnt.describe(plan.lessons)}
-            | {"model": notes.get(keys.model, {}) | {"key": keys.model}}
-            | {"drifts": {epoch: notes.get(key, {}) | {"key": key} for epoch, key in keys.drifts.items()}}
+            | {"model": notes.get(model.key, {}) | {"key": model.key}}
+            | {"drifts": {epoch: notes.get(key, {}) | {"key": key} for epoch, key in model.drifts.items()}}
             | {"granules": sorted(granules)}
         )
     return records

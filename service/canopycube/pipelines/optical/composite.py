@@ -1,7 +1,7 @@
 """The composite step: an epoch's layers for each block of a tile."""
 
-import datetime as dt
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Set
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
@@ -11,24 +11,27 @@ from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 
 from canopycube.geo import CHUNK
-from canopycube.geo.blocks import Block
+from canopycube.geo.blocks import SECTOR, Block, tiles_of
 from canopycube.pipelines.optical import reference
-from canopycube.pipelines.optical.fit import SceneModel, read_model
+from canopycube.pipelines.optical.fit import Fits, SceneModel, read_model, sample_key
 from canopycube.pipelines.optical.lighting import ground_gradient
-from canopycube.pipelines.optical.staging import BLOCK_SHAPE, HALO, SIDE
+from canopycube.pipelines.optical.reference import REFERENCES, References, StagedReference
+from canopycube.pipelines.optical.staging import BLOCK_SHAPE, HALO, SIDE, stage_scene
+from canopycube.planning.plan import Plan
+from canopycube.sources import Scene
 from canopycube.sources.maps.elevation import Dem
-from canopycube.sources.maps.reference import Reference
 from canopycube.sources.scene import BANDS
 from canopycube.work.chunks import get_chunk, read_note
+from canopycube.work.days import day_number
+from canopycube.work.keys import digest, make_key
 from canopycube.work.store import Layers, WorkStore
+from canopycube.work.tasks import HOUSEKEEPING, TaskList
 from canopykernels.forest import acquisition
 from canopykernels.imagery import clouds
 from canopykernels.imagery.normalization import normalize
 from canopykernels.imagery.observation import FLAGS, N_BANDS, NO_DATA
 from canopykernels.timeline import composite
 
-# Days count from here in the work store, to fit int16.
-DAY_ZERO = dt.date(2000, 1, 1)
 # Past this many, an acquisition's bands are read a second time, so that memory does not grow with their number.
 _HELD = 12
 _REPEATED = 2
@@ -52,22 +55,100 @@ class Compositing:
     grid: GeoBox
     buffer: int
     closest: bool
-    reference: Reference
+    reference: StagedReference
     dem: Dem | None
 
 
-def day_number(day: dt.date) -> int:
-    return (day - DAY_ZERO).days
+class Composites:
+    """The stage and composite steps, a sector at a time. `keys` holds each block's key, for each epoch in turn."""
+
+    def __init__(self, plan: Plan, references: References, fits: Fits) -> None:
+        self._plan = plan
+        self._references = references.by_epoch
+        self._fits = fits
+        self.keys = [self._keys(epoch.name) for epoch in plan.job.epochs]
+
+    def add_tasks(self, tasks: TaskList, wanted: Set[str]) -> None:
+        plan = self._plan
+        tasks.totals.update({"stage": 0, "fit": len(self._fits.keys), "composite": 0})
+        sectors: dict[Block, list[Block]] = defaultdict(list)
+        for block in sorted(plan.blocks, key=lambda block: (block.parent(SECTOR), block)):
+            sectors[block.parent(SECTOR)].append(block)
+        scenes = {epoch.name: self._scenes_by_sector(epoch.name) for epoch in plan.job.epochs}
+        for sector, blocks in sectors.items():
+            for keys, epoch in zip(self.keys, scenes):
+                tasks.totals["stage"] += len(scenes[epoch][sector])
+                tasks.totals["composite"] += len(tiles_of(blocks, plan.job.compute.tile))
+                if missing := {block: keys[block] for block in blocks if keys[block] in wanted}:
+                    self._add_sector(tasks, epoch, missing, scenes[epoch][sector])
+
+    def _keys(self, epoch: str) -> dict[Block, str]:
+        plan = self._plan
+        models: list[list[str]] = [[] for _ in plan.block_list]
+        for scene in plan.scenes[epoch]:
+            for position in plan.coverage[scene.id].tolist():
+                models[position].append(self._fits.keys[scene.id])
+        settings = digest(plan.job.composite, plan.dem and plan.dem.fingerprint)
+        return {at: make_key("composite", Composites, settings, at, keys) for at, keys in zip(plan.block_list, models)}
+
+    def _scenes_by_sector(self, epoch: str) -> dict[Block, list[tuple[Scene, list[Block]]]]:
+        by_sector, blocks = defaultdict(list), self._plan.block_list
+        sectors, sector_of = np.unique(np.array(blocks) // SECTOR, axis=0, return_inverse=True)
+        for scene in self._plan.scenes[epoch]:
+            positions = self._plan.coverage[scene.id]
+            for sector in np.unique(sector_of.ravel()[positions]):
+                inside = positions[sector_of.ravel()[positions] == sector].tolist()
+                by_sector[Block(*sectors[sector].tolist())].append((scene, [blocks[position] for position in inside]))
+        return by_sector
+
+    def _add_sector(
+        self, tasks: TaskList, epoch: str, missing: dict[Block, str], scenes: list[tuple[Scene, list[Block]]]
+    ) -> None:
+        plan, job = self._plan, self._plan.job
+        seen = [
+            (self._add_scene(tasks, epoch, s, at), set(at)) for s, at in scenes if not missing.keys().isdisjoint(at)
+        ]
+        closest = job.composite.rule == "closest"
+        settings = Compositing(tasks.work, plan.grid, job.clouds.buffer, closest, self._references[epoch], plan.dem)
+        for tile in tiles_of(missing, job.compute.tile):
+            keys = {block: missing[block] for block in tile}
+            used = [item for item, covered in seen if not covered.isdisjoint(tile)]
+            needs = [key for item in used for key in (item.staged_key, item.model_key)]
+            tasks.add("composite", composite_tile, settings, keys, used, makes=list(keys.values()), needs=needs)
+        if spent := [key for item, _ in seen for key in (item.staged_key, sample_key(item.model_key))]:
+            tasks.add(HOUSEKEEPING, _release, spent, makes=[f"release/{digest(spent)}"], needs=missing.values())
+
+    def _add_scene(self, tasks: TaskList, epoch: str, scene: Scene, covered: list[Block]) -> Acquisition:
+        """Stage a scene in one sector and, the first time that it is met, sample and fit it."""
+        model = self._fits.keys[scene.id]
+        key = make_key("staged", stage_scene, self._fits.identities[scene.id], covered)
+        needs_sample = tasks.lacks(model) and tasks.lacks(sample_key(model))
+        sampling = self._fits.sampling(epoch, scene) if needs_sample else None
+        blocks = covered if tasks.lacks(key) else []
+        if blocks or sampling:
+            makes = [key] * bool(blocks) + [sample_key(model)] * needs_sample
+            arguments = key, scene, self._plan.grid, blocks, sampling, self._fits.warps.get(scene.id)
+            tasks.add("stage", stage_scene, *arguments, makes=makes, needs=[REFERENCES] * needs_sample, scene=scene.id)
+        if tasks.lacks(model):
+            self._fits.add_task(tasks, scene)
+        return Acquisition(key, model, day_number(scene.date), scene.sensor)
 
 
-def composite_tile(settings: Compositing, keys: dict[Block, str], acquisitions: list[Acquisition]) -> None:
+def _release(work: WorkStore, keys: list[str]) -> None:
+    for key in keys:
+        work.discard(key)
+
+
+def composite_tile(
+    work: WorkStore, settings: Compositing, keys: dict[Block, str], acquisitions: list[Acquisition]
+) -> None:
     """`acquisitions` are in date order."""
     gradient_of = lru_cache(1)(partial(_gradient, settings))
     sources = [_Source(settings, item, gradient_of) for item in acquisitions]
     for block, key in keys.items():
         layers = _composite_block(settings, block, [s for s in sources if s.fitted and block in s.positions])
-        settings.work.write_layers(key, layers)
-        settings.work.finish(key)
+        work.write_layers(key, layers)
+        work.finish(key)
 
 
 def _gradient(settings: Compositing, block: Block) -> NDArray[np.float32]:

@@ -1,28 +1,41 @@
 """The match steps: clear pixels from each overlap of an epoch's scenes, then every scene's adjustment."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 
 from canopycube.errors import SceneError
 from canopycube.geo.blocks import window
-from canopycube.pipelines.optical.reference import FOREST, FOREST_INTERIOR, OPEN_INTERIOR, Labels
-from canopycube.pipelines.optical.registration.chips import CHIP, corners_within
+from canopycube.pipelines.optical.reference import (
+    FOREST,
+    FOREST_INTERIOR,
+    OPEN_INTERIOR,
+    REFERENCES,
+    Labels,
+    StagedReference,
+)
+from canopycube.pipelines.optical.registration.chips import CHIP, corners_within, lattice_of
+from canopycube.planning.plan import Plan
 from canopycube.sources import Scene
-from canopycube.sources.maps.reference import Reference
 from canopycube.sources.reading import SceneReader
 from canopycube.sources.scene import BANDS
 from canopycube.sources.warp import Warp
+from canopycube.work.keys import digest, make_key
 from canopycube.work.store import WorkStore
+from canopycube.work.tasks import TaskList
 from canopykernels.imagery import matching
 from canopykernels.imagery.mode import could_be_forest
 from canopykernels.imagery.observation import N_BANDS, NO_DATA, REFLECTANCE_UNITS, SWIR2, blank
 from canopykernels.sampling import draw, rows_at
 
 _PATCHES, _PIXELS = 32, 10_000
+# Each scene is compared with this many of those that it overlaps most, and with one of each path/row that it touches.
+_NEIGHBOURS = 3
 
 
 @dataclass(frozen=True)
@@ -30,7 +43,7 @@ class Pair:
     lattice: GeoBox
     scenes: tuple[Scene, Scene]
     warps: tuple[Warp | None, Warp | None]
-    reference: Reference
+    reference: StagedReference
     forest_threshold: int
 
 
@@ -38,6 +51,59 @@ class Adjustment(NamedTuple):
     """`curves` is empty for a scene that shares too little clear forest with any other."""
 
     curves: NDArray[np.float64]
+
+
+class EpochMatch:
+    """An adjustment depends on every scene of its epoch. The pixels of an overlap depend on its two scenes alone."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        epoch: str,
+        reference: StagedReference,
+        identities: Mapping[str, str],
+        warps: Mapping[str, Warp],
+    ) -> None:
+        settings = plan.job.matching
+        threshold, self._method = plan.job.reference.forest_threshold, settings.method
+        # The master comes first. A scene that lacks bands cannot be one for those that have them.
+        self._scenes = sorted(
+            plan.scenes[epoch],
+            key=lambda s: (s.id not in settings.masters, -len(s.bands), s.cloud_cover or 0, s.date, s.id),
+        )
+        self._pairs, self._keys_of_pairs = {}, {}
+        for positions in self._overlapping():
+            first, second = (self._scenes[position] for position in positions)
+            key = make_key(
+                "overlap", sample_overlap, identities[first.id], identities[second.id], reference.identity, threshold
+            )
+            moved = warps.get(first.id), warps.get(second.id)
+            self._pairs[key] = Pair(lattice_of(plan.grid), (first, second), moved, reference, threshold)
+            self._keys_of_pairs[positions] = key
+        shared = digest(self._method, list(self._keys_of_pairs.items()))
+        self.keys = {scene.id: make_key("match", EpochMatch, shared, identities[scene.id]) for scene in self._scenes}
+
+    def add_tasks(self, tasks: TaskList) -> None:
+        keys = list(self.keys.values())
+        if not any(map(tasks.lacks, keys)):
+            return
+        for key, pair in self._pairs.items():
+            if tasks.lacks(key):
+                tasks.add("match", sample_overlap, key, pair, makes=[key], needs=[REFERENCES])
+        tasks.add("match", match_epoch, keys, self._keys_of_pairs, self._method, makes=keys, needs=self._pairs)
+        tasks.totals["match"] += len(self._pairs) + 1
+
+    def _overlapping(self) -> list[tuple[int, int]]:
+        footprints = np.array([scene.footprint for scene in self._scenes], object)
+        tree, pairs = shapely.STRtree(footprints), []
+        for second, footprint in enumerate(footprints):
+            earlier = np.sort(tree.query(footprint, "intersects"))
+            earlier = earlier[earlier < second]
+            shares = shapely.area(shapely.intersection(footprints[earlier], footprint)) / footprint.area
+            ranked = earlier[np.argsort(-shares.round(1), kind="stable")].tolist()
+            by_path_row = {(self._scenes[first].path, self._scenes[first].row): first for first in reversed(ranked)}
+            pairs += [(first, second) for first in sorted({*ranked[:_NEIGHBOURS], *by_path_row.values()})]
+        return pairs
 
 
 def sample_overlap(work: WorkStore, key: str, pair: Pair) -> None:

@@ -1,19 +1,27 @@
-"""The reference stage: percent tree cover in chunks of the MODIS grid, and labels drawn from it."""
+"""The reference step: percent tree cover in chunks of the MODIS grid, and labels drawn from it."""
+
+from collections.abc import Container
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
+import shapely
 from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 
-from canopycube.geo.geometry import transformer
-from canopycube.geo.modis_tiles import REFERENCE_CHUNK, modis_position
+from canopycube.geo.geometry import transformer, widened
+from canopycube.geo.modis_tiles import REFERENCE_CHUNK, modis_position, modis_squares
 from canopycube.geo.sinusoidal import SINUSOIDAL, window_geobox
-from canopycube.pipelines.modis.maps import built_cover
-from canopycube.planning.modis import BuiltReference
+from canopycube.pipelines.modis.building import ModisMaps
+from canopycube.pipelines.modis.maps import BuiltMap, built_cover
+from canopycube.planning.plan import Plan
 from canopycube.sources.maps.cover import NO_DATA as NO_COVER
 from canopycube.sources.maps.cover import WATER as WATER_COVER
 from canopycube.sources.maps.cover import read_cover
 from canopycube.sources.maps.reference import Reference
-from canopycube.work.store import WorkMissingError, WorkStore, algorithm, digest
+from canopycube.work.keys import digest, make_key
+from canopycube.work.store import WorkMissingError, WorkStore
+from canopycube.work.tasks import TaskList
 from canopykernels.neighbourhood import local_min
 
 FOREST, OPEN, FOREST_INTERIOR, OPEN_INTERIOR, WATER = 1, 2, 4, 8, 16
@@ -21,20 +29,70 @@ FOREST, OPEN, FOREST_INTERIOR, OPEN_INTERIOR, WATER = 1, 2, 4, 8, 16
 _MAX_WINDOW = 4 * REFERENCE_CHUNK
 
 
-def reference_key(reference: Reference, chunk: tuple[int, int]) -> str:
-    return f"reference/{digest(algorithm(), reference.fingerprint, chunk)}"
+# A scene's raster is the upright box around its tilted footprint.
+_RASTER_MARGIN_DEGREES = 0.05
+# The name under which tasks wait for all of the reference's chunks.
+REFERENCES = "references"
 
 
-def stage_reference(work: WorkStore, reference: Reference, chunk: tuple[int, int]) -> None:
-    key = reference_key(reference, chunk)
-    work.write_layers(key, {"cover": _from_source(work, reference, chunk)})
+@dataclass(frozen=True)
+class StagedReference:
+    """An epoch's reference in the work store. `identity` hashes all that its chunks are made from."""
+
+    source: Reference | BuiltMap
+    identity: str
+
+    @classmethod
+    def of(cls, source: Reference | BuiltMap) -> Self:
+        made_from = source.identity if isinstance(source, BuiltMap) else source.fingerprint
+        return cls(source, make_key("reference", stage_reference, made_from))
+
+    def key(self, chunk: tuple[int, int]) -> str:
+        return f"reference/{digest(self.identity, chunk)}"
+
+
+class References:
+    """The reference step. A reference that the job builds from MODIS is made first."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self.built = ModisMaps(plan.modis)
+        self.by_epoch = {
+            epoch: StagedReference.of(self.built.by_epoch.get(epoch, given)) for epoch, given in plan.references.items()
+        }
+
+    def add_tasks(self, tasks: TaskList, wanted_epochs: Container[str]) -> None:
+        self.built.add_totals(tasks)
+        every_key: set[str] = set()
+        for epoch, staged in self.by_epoch.items():
+            chunks = {staged.key(chunk): chunk for chunk in self._chunks(epoch)}
+            every_key.update(chunks)
+            if epoch not in wanted_epochs or not (missing := list(filter(tasks.lacks, chunks))):
+                continue
+            built = self.built.by_epoch.get(epoch)
+            needs = self.built.add_tasks(tasks, epoch, sorted(built.chunks)) if built else []
+            for key in missing:
+                tasks.add("reference", stage_reference, staged, chunks[key], makes=[key], needs=needs)
+        tasks.totals["reference"] = len(every_key)
+        if tasks.tasks:
+            tasks.add_barrier(REFERENCES, every_key)
+
+    def _chunks(self, epoch: str) -> list[tuple[int, int]]:
+        footprints = {(s.path, s.row, s.path or s.id): s.footprint for s in self._plan.scenes[epoch]}
+        area = shapely.union_all([widened(footprint, _RASTER_MARGIN_DEGREES) for footprint in footprints.values()])
+        return modis_squares(area.intersection(self._plan.references[epoch].footprint), REFERENCE_CHUNK)
+
+
+def stage_reference(work: WorkStore, reference: StagedReference, chunk: tuple[int, int]) -> None:
+    key = reference.key(chunk)
+    work.write_layers(key, {"cover": _from_source(work, reference.source, chunk)})
     work.finish(key)
 
 
 class Labels:
     """Reads staged tree cover as label bits, by nearest neighbour as in the paper."""
 
-    def __init__(self, work: WorkStore, reference: Reference, threshold: int, erosion: int = 0) -> None:
+    def __init__(self, work: WorkStore, reference: StagedReference, threshold: int, erosion: int = 0) -> None:
         self._work, self._reference, self._erosion = work, reference, erosion
         self._class_of = np.zeros(256, np.uint8)
         self._class_of[:threshold], self._class_of[threshold:101], self._class_of[WATER_COVER] = OPEN, FOREST, WATER
@@ -84,16 +142,16 @@ class Labels:
     def _chunk(self, chunk: tuple[int, int]) -> NDArray[np.uint8]:
         if chunk not in self._chunks:
             try:
-                cover: NDArray = self._work.read_layers(reference_key(self._reference, chunk))["cover"]
+                cover: NDArray = self._work.read_layers(self._reference.key(chunk))["cover"]
             except WorkMissingError:
                 # A raster can reach further than its catalogue said, and the reference can end before it does.
-                cover = _from_source(self._work, self._reference, chunk)
+                cover = _from_source(self._work, self._reference.source, chunk)
             self._chunks[chunk] = cover.astype(np.uint8)
         return self._chunks[chunk]
 
 
-def _from_source(work: WorkStore, reference: Reference, chunk: tuple[int, int]) -> NDArray[np.uint8]:
-    if isinstance(reference, BuiltReference):
+def _from_source(work: WorkStore, reference: Reference | BuiltMap, chunk: tuple[int, int]) -> NDArray[np.uint8]:
+    if isinstance(reference, BuiltMap):
         return built_cover(work, reference, chunk)
     row, col = (index * REFERENCE_CHUNK for index in chunk)
     return read_cover(reference, window_geobox(row, col, REFERENCE_CHUNK, REFERENCE_CHUNK))

@@ -14,9 +14,8 @@ from canopycube.geo import CHUNK, wrs2
 from canopycube.geo.blocks import Block, window
 from canopycube.geo.geometry import LONLAT, transformer
 from canopycube.pipelines.optical.patches import PATCH, choose_patches
-from canopycube.pipelines.optical.reference import Labels
+from canopycube.pipelines.optical.reference import Labels, StagedReference
 from canopycube.sources import Scene
-from canopycube.sources.maps.reference import Reference
 from canopycube.sources.reading import SceneReader
 from canopycube.sources.warp import Warp
 from canopycube.work.chunks import put_chunk
@@ -34,7 +33,7 @@ class Sampling:
     """`with_elevation` is where terrain can be corrected, and so where the correction must be fitted."""
 
     key: str
-    reference: Reference
+    reference: StagedReference
     forest_threshold: int
     erosion: int
     seed: int

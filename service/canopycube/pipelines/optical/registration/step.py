@@ -5,18 +5,20 @@ comparison, and every scene that stays where it was keeps its work.
 """
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
+from canopycube.pipelines.optical.reference import StagedReference
 from canopycube.pipelines.optical.registration.align import Alignment, align_scene
 from canopycube.pipelines.optical.registration.chips import cut_chips, lattice_of
 from canopycube.pipelines.optical.registration.survey import Place, register_place
+from canopycube.pipelines.optical.scenes import scene_identity
 from canopycube.planning.places import group_by_place
 from canopycube.planning.plan import Plan
 from canopycube.sources import Scene
 from canopycube.sources.maps.reference import Reference
 from canopycube.sources.warp import Warp
-from canopycube.work.store import WorkStore, algorithm, digest
+from canopycube.work.code import code_of
+from canopycube.work.keys import digest
 from canopycube.work.tasks import TaskList
 
 
@@ -26,18 +28,22 @@ class Registration:
     def __init__(self, plan: Plan, notes: Mapping[str, Any]) -> None:
         settings, self._lattice, self.notes = plan.job.registration, lattice_of(plan.grid), dict(notes)
         assert plan.grid.crs is not None
-        self._settings, self._shared = settings, digest(algorithm(), plan.grid.crs.wkt, self._lattice.transform[:6])
+        self._settings, self._shared = (
+            settings,
+            digest(code_of(Registration), plan.grid.crs.wkt, self._lattice.transform[:6]),
+        )
         scenes = [scene for _, scene in plan.all_scenes()] if settings.method != "none" else []
         base = plan.base
         self._scenes = {scene.id: scene for scene in (*scenes, base) if scene}
         # A reference that the job builds itself does not exist yet.
         reference = next((map_ for map_ in plan.references.values() if type(map_) is Reference), None)
+        staged = StagedReference.of(reference) if reference else None
         self._places = {}
         for group in group_by_place(scenes):
             if len(group) > 1 or base:
                 members = {f"chips/{self._identity(scene)}": scene for scene in group}
-                inputs = list(members), base and self._identity(base), reference and reference.fingerprint
-                place = Place(self._lattice, members, settings.tolerance, base, reference)
+                inputs = list(members), base and self._identity(base), staged and staged.identity
+                place = Place(self._lattice, members, settings.tolerance, base, staged)
                 self._places[f"register/{digest(inputs, settings.tolerance)}"] = place
 
     @property
@@ -50,20 +56,18 @@ class Registration:
         notes = {item.scene.id: self.notes.get(key, {}) for key, item in self._alignments().items()}
         return {name: Warp(*note["warp"]) for name, note in notes.items() if "warp" in note}
 
-    def tasks(self, work: WorkStore, finished: set[str]) -> TaskList:
-        tasks = TaskList()
+    def add_tasks(self, tasks: TaskList) -> None:
         for key, place in self._places.items():
             if key in self.notes:
                 continue
             for chips, scene in place.scenes.items():
-                if chips not in finished:
-                    call = partial(cut_chips, work, chips, scene, self._lattice)
-                    tasks.add("register", call, makes=[chips], scene=scene.id)
-            tasks.add("register", partial(register_place, work, key, place), makes=[key], needs=place.scenes)
+                if tasks.lacks(chips):
+                    tasks.add("register", cut_chips, chips, scene, self._lattice, makes=[chips], scene=scene.id)
+            tasks.add("register", register_place, key, place, makes=[key], needs=place.scenes)
         for key, alignment in self._alignments().items():
             if key not in self.notes:
-                tasks.add("align", partial(align_scene, work, key, alignment), makes=[key])
-        return tasks
+                tasks.add("align", align_scene, key, alignment, makes=[key])
+        tasks.totals = tasks.counts()
 
     def add_to(self, inputs: dict[str, Any], warnings: list[str]) -> None:
         """Complete a version's record."""
@@ -111,13 +115,3 @@ class Registration:
 
     def _identity(self, scene: Scene) -> str:
         return digest(self._shared, scene_identity(scene), scene.footprint.wkb_hex)
-
-
-def scene_identity(scene: Scene) -> list[Any]:
-    """Everything about a scene that decides its values, without the location of its files."""
-    layers = {**scene.bands, "thermal": scene.thermal, "qa": scene.qa}
-    conversions = {
-        name: (layer.index, layer.scale, layer.offset, layer.fill) for name, layer in layers.items() if layer
-    }
-    acquired = scene.sensor, scene.path, scene.row, scene.date, scene.sun_azimuth, scene.sun_elevation
-    return [scene.id, scene.fingerprint, acquired, conversions, scene.planck, scene.qa_layout]

@@ -12,11 +12,10 @@ from odc.geo.geobox import GeoBox
 
 from canopycube.errors import SceneError
 from canopycube.geo.blocks import window
-from canopycube.pipelines.optical.reference import FOREST, OPEN, Labels
+from canopycube.pipelines.optical.reference import FOREST, OPEN, Labels, StagedReference
 from canopycube.pipelines.optical.registration.chips import CHIP, CHIPS, PIXEL_METRES, Chips, corners_within, read_chips
 from canopycube.sources import Scene
 from canopycube.sources.maps.layers import needed
-from canopycube.sources.maps.reference import Reference
 from canopycube.work.store import WorkStore
 from canopykernels.imagery.observation import NO_DATA
 from canopykernels.imagery.tie_points import measure_shifts, texture_spectra
@@ -40,7 +39,7 @@ class Place:
     scenes: dict[str, Scene]
     tolerance_metres: float
     base: Scene | None
-    reference: Reference | None
+    reference: StagedReference | None
 
 
 def register_place(work: WorkStore, key: str, place: Place) -> None:
