@@ -11,6 +11,7 @@ import pytest
 
 import canopycube
 import canopykernels
+from canopycube.work import code
 from tests.engine.small import write_small
 
 STEP = """
@@ -55,22 +56,16 @@ OTHER["import numpy as np"] = "import cupy as np"
 
 @pytest.mark.parametrize("old", [*SAME, *OTHER])
 def test_the_hash_follows_what_a_step_reaches(tmp_path, monkeypatch, old):
-    from canopycube.work import code
-
-    def step():
-        pass
-
     def hash_with(replacement):
         (tmp_path / "probe_step.py").write_text(STEP.replace(old, replacement))
         (tmp_path / "probe_limits.py").write_text(LIMITS.replace(old, replacement))
         forget()
-        return code.code_of(step)
+        return code._reached_from(["canopykernels.probe_step.step"])
 
     def forget():
-        for cached in (code.code_of, code._follow, code._parse, code._file, code._entries):
+        for cached in (code._follow, code._parse, code._file, code._entries):
             cached.cache_clear()
 
-    step.__module__, step.__qualname__ = "canopykernels.probe_step", "step"
     monkeypatch.setattr(code, "_folder", lambda package: tmp_path)
     try:
         assert (hash_with(old) == hash_with((SAME | OTHER)[old])) == (old in SAME)
@@ -87,21 +82,21 @@ print(json.dumps(list(tally.ran)))
 
 
 def test_a_comment_runs_nothing_and_a_threshold_runs_its_own_step_onwards(tmp_path, client):
-    job, code = write_small(tmp_path / "case"), tmp_path / "code"
+    job, copy = write_small(tmp_path / "case"), tmp_path / "code"
     canopycube.run(job, client)
     for package in (canopycube, canopykernels):
-        shutil.copytree(Path(package.__file__).parent, code / package.__name__)
+        shutil.copytree(Path(package.__file__).parent, copy / package.__name__)
 
     def stages_run():
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(code), str(Path(__file__).parents[2])])}
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(copy), str(Path(__file__).parents[2])])}
         return json.loads(subprocess.check_output([sys.executable, "-c", RUN, job], env=environment))
 
-    originals = {file: file.read_bytes() for file in code.rglob("*.py")}
+    originals = {file: file.read_bytes() for file in copy.rglob("*.py")}
     for file, text in originals.items():
         file.write_bytes(b"# A comment.\n" + text)
     assert stages_run() == []
     for file, text in originals.items():
         file.write_bytes(text)
-    change = code / "canopykernels/timeline/change.py"
+    change = copy / "canopykernels/timeline/change.py"
     change.write_text(change.read_text("utf-8").replace("\nCHANGED = 4.0", "\nCHANGED = 4.5"), "utf-8")
     assert stages_run() == ["fit change", "change", "publish", "overview"]

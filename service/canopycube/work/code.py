@@ -10,12 +10,14 @@ import sys
 import threading
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import canopykernels
+from canopycube.io.storage import write_whole
 
 _PACKAGES = ("canopycube", canopykernels.__name__)
 # Not followed. The settings and the plan enter keys by value, and the rest moves bytes or tasks unchanged.
@@ -37,8 +39,21 @@ class _Module(NamedTuple):
 @cache
 def code_of(*roots: Any) -> str:
     """Return the hash of module-level functions or classes, and of all that they name in turn."""
-    pending = [f"{root.__module__}.{root.__qualname__}" for root in roots]
-    reached, texts = set(pending), set()
+    names = [f"{root.__module__}.{root.__qualname__}" for root in roots]
+    # Parsing takes half a second, so answers are kept beside Python's own compiled files, where those can be written.
+    kept = Path(__file__).with_name("__pycache__") / f"code-{_hashed(' '.join(names))}.txt"
+    with suppress(OSError, ValueError):
+        release, answer, _ = kept.read_text().split("\n")
+        if release == code_of_release():
+            return answer
+    answer = _reached_from(names)
+    with suppress(OSError):
+        write_whole(str(kept), f"{code_of_release()}\n{answer}\n".encode())
+    return answer
+
+
+def _reached_from(names: list[str]) -> str:
+    pending, reached, texts = list(names), set(names), set()
     with _parsing:
         while pending:
             text, named = _follow(pending.pop())
