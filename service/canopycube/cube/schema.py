@@ -10,6 +10,8 @@ from canopycube.sources.scene import BANDS
 FORMAT = 1
 OVERVIEW_STEP = 4
 FOREST_LIKELIHOOD = 50
+# Change is mapped only between epochs that have this much `evidence`, in clear views.
+ENOUGH_EVIDENCE = 0.5
 TIME_ATTRS = {"units": "days since 1970-01-01", "calendar": "proleptic_gregorian"}
 NO_DAY = -(2**31)
 
@@ -30,6 +32,20 @@ class Quality(IntEnum):
     BUFFER = 2
     MEDIUM = 3
     LOW = 4
+
+
+class ForestKind(IntEnum):
+    """Undisturbed forest was never seen open in the cube's own scenes. That is not the same as primary forest."""
+
+    NONE = 0
+    UNDISTURBED = 1
+    REGROWTH = 2
+
+
+class LossStatus(IntEnum):
+    NONE = 0
+    PROVISIONAL = 1
+    CONFIRMED = 2
 
 
 @dataclass(frozen=True)
