@@ -14,9 +14,10 @@ from typer.testing import CliRunner
 import canopycube
 from canopycube.cli.app import build_app
 from canopycube.cube.differences import compare_versions
-from canopycube.cube.repository import open_repository
+from canopycube.cube.repository import find_repository, open_repository
 from canopycube.cube.versions import choose_version, list_versions
 from canopycube.errors import InputError
+from canopycube.io.storage import filesystem
 from canopycube.job.loading import parse_job
 from tests.cases import f1, on_cube_grid, stored
 from tests.cube.stored_cube import CUBE, FINGERPRINTS, LANDSCAPE, fingerprints, write_inputs
@@ -62,14 +63,25 @@ def test_a_later_format_is_refused_with_the_remedy(tmp_path):
 
 
 def test_a_version_is_chosen_by_tag_number_or_time():
-    first, second = versions = list_versions(str(CUBE))
+    first, second = list_versions(str(CUBE))
+    repository = open_repository(str(CUBE))
     for choice in ("v1", " V1 ", 1, first.written_at):
-        assert choose_version(versions, choice) == first
+        assert choose_version(repository, choice) == first
     for choice in (None, second.written_at.date()):
-        assert choose_version(versions, choice) == second
+        assert choose_version(repository, choice) == second
     for choice in ("v3", "latest", dt.date(2001, 1, 1)):
         with pytest.raises(InputError, match=r"v1 .* to v2"):
-            choose_version(versions, choice)
+            choose_version(repository, choice)
+
+
+def test_versions_are_found_in_a_bucket_even_without_a_tag(s3):
+    files, path = filesystem(f"{s3}/cube")
+    files.put(str(CUBE), path, recursive=True)
+    repository = find_repository(f"{s3}/cube")
+    assert list_versions(f"{s3}/cube") == list_versions(str(CUBE))
+    repository.delete_tag("v1")
+    assert list_versions(f"{s3}/cube") == list_versions(str(CUBE))
+    assert choose_version(repository, "v1") == list_versions(str(CUBE))[0]
 
 
 def test_diff_tells_settings_scenes_and_hectares():

@@ -7,6 +7,7 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -24,7 +25,7 @@ from canopycube.analysis.maps.rendering import choose_layer
 from canopycube.analysis.selection import history_at
 from canopycube.analysis.stats.areas import summarize
 from canopycube.analysis.zones import as_features
-from canopycube.cube.versions import Version, list_versions
+from canopycube.cube.versions import Version, list_versions, read_version
 from canopycube.errors import InputError
 from canopycube.geo.geometry import area_km2
 from canopycube.io.spreadsheets import write_csv
@@ -57,7 +58,7 @@ def cube_routes(library: Library, max_area_km2: float) -> APIRouter:
         """A version's bounds, layers, legends and mapped hectares."""
         location = library.locate(cube)
         described = open_map(location, version).describe()
-        return _entry(cube, location, list_versions(location)) | described
+        return _entry(cube, location, _versions(location)) | described
 
     @routes.get("/{cube}/tiles/{layer}/{z}/{x}/{y}.png", response_class=Response, responses=_PNG)
     def tile(
@@ -133,13 +134,23 @@ def _turn(turns: threading.Semaphore) -> Iterator[None]:
         turns.release()
 
 
+def _versions(location: str) -> list[Version]:
+    return _versions_up_to(location, read_version(location)[0].snapshot)
+
+
+@lru_cache(maxsize=256)
+def _versions_up_to(location: str, snapshot: str) -> list[Version]:
+    """Listing reads every version, so it is done again only when there is a new one."""
+    return list_versions(location)
+
+
 def _listed(cube: str, location: str) -> dict[str, Any] | None:
     try:
-        versions = list_versions(location)
-    except Exception as error:  # one cube that is damaged or gone must not hide the others
+        versions = _versions(location)
+    except Exception as error:  # one cube that is unfinished, damaged or gone must not hide the others
         logger.debug("cannot read a cube", extra={"cube": location, "reason": str(error)})
         return None
-    return _entry(cube, location, versions) if versions else None
+    return _entry(cube, location, versions)
 
 
 def _entry(cube: str, location: str, versions: list[Version]) -> dict[str, Any]:

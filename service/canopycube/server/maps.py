@@ -18,7 +18,7 @@ from canopycube.analysis.readers import steps
 from canopycube.analysis.stored import vouch_for_epochs
 from canopycube.analysis.windows import choose_step, grid_of, require
 from canopycube.analysis.zones import lonlat_bounds
-from canopycube.cube.versions import Version, choose_version, list_versions, read_version
+from canopycube.cube.versions import Version, read_version
 from canopycube.errors import InputError
 from canopycube.geo.geometry import LONLAT, transformer
 
@@ -31,16 +31,13 @@ _MAX_PIXELS_READ = 8192**2
 
 
 @lru_cache(maxsize=64)
-def _versions_at(location: str, moment: float) -> list[Version]:
-    """Read once for each `moment`, since a map asks for dozens of tiles at once."""
-    return list_versions(location)
+def _chosen(location: str, version: str | None, moment: float) -> Version:
+    """Looked up once for each `moment`, since a map asks for dozens of tiles at once."""
+    return read_version(location, version)[0]
 
 
 def open_map(location: str, version: str | None) -> "CubeMap":
-    try:
-        chosen = choose_version(_versions_at(location, time.monotonic() // _FRESH_SECONDS), version)
-    except InputError:  # The version may be newer than that.
-        chosen = choose_version(list_versions(location), version)
+    chosen = _chosen(location, version, time.monotonic() // _FRESH_SECONDS)
     return _opened(location, chosen.tag, chosen.snapshot)
 
 
