@@ -64,7 +64,7 @@ def demo(
 
 
 def plan(job: JobArgument, settings: SetOption = None, as_json: JsonOption = False) -> None:
-    """Show what a job will read, write and cost. Reads no pixel."""
+    """Show what a job will read, write and cost. Reads only a sample of the reference."""
     from canopycube.job import load_job
     from canopycube.planning.estimates import describe, refuse_if_too_large
     from canopycube.planning.plan import make_plan
@@ -78,6 +78,8 @@ def plan(job: JobArgument, settings: SetOption = None, as_json: JsonOption = Fal
         _print_plan(described)
     for scene in described["skipped_scenes"]:
         warn(f"Scene {scene['id']} will be skipped: {scene['reason']}")
+    for warning in planned.reference_warnings:
+        warn(warning)
 
 
 def run(
@@ -149,10 +151,24 @@ def _print_plan(plan: dict[str, Any]) -> None:
         print(f"\nEpoch {printable(epoch['name'])}: {', '.join(scenes + granules)}")
         if scenes:
             print("  " + _some([printable(scene) for scene in epoch["scenes"]], "\n  ", _LISTED))
+        if "files" in epoch["reference"]:
+            _print_reference(epoch["reference"])
     print(f"\nEstimates: {plan['tasks']:,} tasks, {plan['core_hours']:,.3g} core-hours")
     sizes = {"read": "bytes_read", "staged at most": "bytes_staged_peak", "stored": "bytes_stored"}
     for label, key in (sizes | {"of memory for each worker": "worker_memory_bytes"}).items():
         print(f"  {plan[key] / 1e9:,.2f} GB {label}")
+
+
+def _print_reference(reference: dict[str, Any]) -> None:
+    meaning = reference["kind"]
+    if "forest_values" in reference:
+        meaning += f" (forest {reference['forest_values']}, water {reference['water_values']})"
+    facts = reference["product"], meaning, f"year {reference['year'] or 'not known'}"
+    print(f"  Reference: {', '.join(filter(None, facts))}")
+    print(f"    files: {printable(_some(reference['files'], ', ', 3))}")
+    print(f"    bands: {printable(_some(reference['bands'], ', ', 3))}")
+    if reference["shares"]:
+        print(f"    in the region: {', '.join(f'{share:.0%} {name}' for name, share in reference['shares'].items())}")
 
 
 def _some(items: list[str], separator: str, limit: int) -> str:

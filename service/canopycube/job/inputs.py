@@ -40,9 +40,14 @@ def _upper(value: Any) -> Any:
     return value.strip().upper() if isinstance(value, str) else value
 
 
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
 _PATH, _ONE_OR_MORE = BeforeValidator(path_as_text), BeforeValidator(_listed)
 DemSource = Annotated[str, _PATH, name_or_location(DEM_LAYERS)]
 Tier = Annotated[Literal["T1", "T2", "RT"], BeforeValidator(_upper)]
+ReferenceLegend = Literal["percent", "mapbiomas", "prodes", "esa-worldcover", "esa-cci-lc", "igbp"]
 Month = Annotated[int, Field(ge=1, le=12)]
 AttributeValues = Annotated[list[Annotated[str, BeforeValidator(str)]], Field(min_length=1), _ONE_OR_MORE]
 
@@ -73,6 +78,8 @@ class ReferenceSettings(Table):
     water_values: Annotated[tuple[int, ...], _ONE_OR_MORE] = ()
     rural_values: Annotated[tuple[int, ...], _ONE_OR_MORE] = ()
     year: int | None = Field(None, ge=1970, le=2080)
+    legend: Annotated[ReferenceLegend, BeforeValidator(_lower)] | None = None
+    band: int | str | None = None
 
     @model_validator(mode="after")
     def _classes_are_distinct(self) -> Self:
@@ -80,6 +87,8 @@ class ReferenceSettings(Table):
             raise ValueError(f"{min(shared)} is in both forest_values and water_values; remove it from one")
         if shared := set(self.rural_values) & {*self.forest_values, *self.water_values}:
             raise ValueError(f"{min(shared)} is in rural_values and in another class; remove it from one")
+        if self.legend == "percent" and self.forest_values:
+            raise ValueError('forest_values names classes, and legend is "percent"; remove one')
         return self
 
     @model_validator(mode="after")
@@ -89,6 +98,8 @@ class ReferenceSettings(Table):
                 raise ValueError('these keys build a map from MODIS reflectance; add method = "metrics" or "unmixing"')
         elif self.source in REFERENCE_LAYERS:
             raise ValueError(f'{self.source} is a finished map; remove method, or set source = "planetary-computer"')
+        elif self.legend or self.band is not None:
+            raise ValueError("legend and band describe a finished map; remove them, or remove method")
         elif self.training and self.training_scenes:
             raise ValueError("training and training_scenes are both set; remove one")
         return self

@@ -15,6 +15,7 @@ from canopycube.planning.modis_estimates import modis_costs, task_memory_bytes
 from canopycube.planning.places import group_by_place
 from canopycube.planning.plan import Plan
 from canopycube.sources import Scene
+from canopycube.sources.maps.cover import class_shares
 
 # Rates measured by the benchmarks; docs/performance.md gives the method.
 _CORE_SECONDS_PER_OBSERVED_PIXEL = 0.25e-6
@@ -59,6 +60,7 @@ def describe(plan: Plan) -> dict[str, Any]:
     busiest_sector = max(np.bincount(sector_of, _views(plan, name)).max() for name in plan.scenes)
     area = area_km2(plan.region)
     listed = {(scene.path, scene.row) for scene in scenes if scene.path and scene.row}
+    references = _described_references(plan)
     assert plan.grid.crs is not None
     described: dict[str, Any] = {
         "name": plan.job.name,
@@ -70,7 +72,7 @@ def describe(plan: Plan) -> dict[str, Any]:
         "modis_tiles": modis_tiles(plan.region),
         "tiles": tiles,
         "epochs": [
-            {"name": name, "scenes": [scene.id for scene in members], "reference": plan.references[name].describe()}
+            {"name": name, "scenes": [scene.id for scene in members], "reference": references[name]}
             for name, members in plan.scenes.items()
         ],
         "skipped_scenes": [{"id": name, "reason": reason} for name, reason in plan.damaged.items()],
@@ -89,6 +91,14 @@ def describe(plan: Plan) -> dict[str, Any]:
     for modis in plan.modis:
         described |= {name: round(described[name] + cost, 4) for name, cost in modis_costs(modis).items()}
     return described if plan.job.imagery else described | {"crs": SINUSOIDAL}
+
+
+def _described_references(plan: Plan) -> dict[str, dict[str, Any]]:
+    """Each epoch's reference as a cube records it, with the shares of its classes in the region."""
+    distinct = {reference.fingerprint: reference for reference in plan.references.values()}
+    threshold = plan.job.reference.forest_threshold
+    shares = {key: class_shares(reference, plan.region, threshold) for key, reference in distinct.items()}
+    return {name: own.describe() | {"shares": shares[own.fingerprint]} for name, own in plan.references.items()}
 
 
 def _landsat_pixels_read(plan: Plan, scenes: list[Scene]) -> float:

@@ -1,4 +1,4 @@
-"""The Plan: what a job will read and write, as plain data. Making it reads no pixel."""
+"""The Plan: what a job will read and write, as plain data. Making it reads only small samples."""
 
 from __future__ import annotations
 
@@ -53,6 +53,11 @@ class Plan:
 
     def all_scenes(self) -> Iterator[tuple[str, Scene]]:
         return ((epoch, scene) for epoch, scenes in self.scenes.items() for scene in scenes)
+
+    @property
+    def reference_warnings(self) -> list[str]:
+        found = (warning for reference in self.references.values() for warning in reference.warnings)
+        return [f"Reference: {warning}" for warning in dict.fromkeys(found)]
 
     @cached_property
     def block_list(self) -> list[Block]:

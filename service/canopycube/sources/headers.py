@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from pathlib import Path
 
 import shapely
 from affine import Affine
@@ -16,15 +17,20 @@ from canopycube.io.rasters import open_raster, with_retries
 from canopycube.io.storage import is_url
 
 _GEO_TAGS = ("GeoKeyDirectoryTag", "GeoDoubleParamsTag", "GeoAsciiParamsTag", "ModelPixelScaleTag")
+_BAND_TAGS = ("GDAL_METADATA", "GDAL_NODATA")
 
 
 @dataclass(frozen=True, slots=True)
 class Header:
+    """`names` has each band's own name, with "" for a band without one; it is empty if no band has any."""
+
     crs: str
     transform: Affine
     shape: tuple[int, int]
     count: int = 1
     dtype: str = ""
+    names: tuple[str, ...] = ()
+    nodata: float | None = field(default=None, compare=False)
 
     @property
     def is_modis(self) -> bool:
@@ -37,7 +43,9 @@ class Header:
 def read_header(href: str, access: str = "") -> Header:
     def read() -> Header:
         with open_raster(href, access) as dataset:
-            return Header(dataset.crs.to_wkt(), dataset.transform, dataset.shape, dataset.count, dataset.dtypes[0])
+            place = dataset.crs.to_wkt(), dataset.transform, dataset.shape
+            names = tuple((name or "").strip() for name in dataset.descriptions)
+            return Header(*place, dataset.count, dataset.dtypes[0], names if any(names) else (), dataset.nodata)
 
     return with_retries(read, what="a header", href=href, access=access)
 
@@ -49,7 +57,7 @@ class HeaderReader:
         self._alike: dict[object, tuple[Header, float, float]] = {}
 
     def read(self, href: str, access: str = "") -> Header:
-        if is_url(href) or not (tags := _placing_tags(href)):
+        if is_url(href) or Path(f"{href}.aux.xml").exists() or not (tags := _placing_tags(href)):
             return read_header(href, access)
         kind, shape, x, y = tags
         if kind not in self._alike:
@@ -66,7 +74,8 @@ def _placing_tags(path: str) -> tuple[object, tuple[int, int], float, float] | N
         with TiffFile(path) as file:
             page = file.pages.first
             *cell, x, y, _ = page.tags["ModelTiepointTag"].value
-            kind = *cell, page.dtype, page.samplesperpixel, *(page.tags.valueof(name) for name in _GEO_TAGS)
+            tags = (page.tags.valueof(name) for name in (*_GEO_TAGS, *_BAND_TAGS))
+            kind = *cell, page.dtype, page.samplesperpixel, *tags
             return (kind, (page.imagelength, page.imagewidth), x, y) if len(cell) == 3 else None
     except Exception:  # GDAL then reads the file, or says what is wrong with it
         return None

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import shapely
 
 from canopycube.geo import sinusoidal
 from canopycube.geo.boxes import Box
+from canopycube.io.storage import is_url
 from canopycube.sources.headers import Header
-from canopycube.sources.maps.layers import TileReader, needed
+from canopycube.sources.maps import survey
+from canopycube.sources.maps.layers import TileReader, is_hdf, needed
+from canopycube.sources.maps.legends import GFC_FIRST_YEAR
 from canopycube.sources.maps.lookup import look_up, pixel_metres, positions, readers_for
 from canopycube.sources.maps.reference import Reference
 
@@ -20,6 +25,10 @@ if TYPE_CHECKING:
 
 WATER = 200
 NO_DATA = 255
+# The values of Global Forest Change's `datamask`, and the canopy above which Global Forest Watch counts its loss.
+_GFC_UNMAPPED = 0
+_GFC_WATER = 2
+_GFC_LEAST_CANOPY = 30
 _POINTS_ACROSS = (4, 16)
 _POINTS_IN_BLOCK = 2**19
 
@@ -38,13 +47,45 @@ def read_cover(reference: Reference, geobox: GeoBox) -> NDArray[np.uint8]:
     cover = np.full(tuple(geobox.shape), NO_DATA, np.uint8)
     top = round((sinusoidal.TOP - geobox.affine.f) / sinusoidal.PIXEL)
     left = round((geobox.affine.c - sinusoidal.LEFT) / sinusoidal.PIXEL)
-    with needed("reference.source"), readers_for(reference.tiles, geobox) as readers:
+    with (
+        needed("reference.source"),
+        readers_for(reference.tiles, geobox) as readers,
+        readers_for(reference.loss_tiles, geobox) as losses,
+        readers_for(reference.mask_tiles, geobox) as masks,
+    ):
         across = reference.points_across
         for rows, cols in Box.whole(cover.shape).tiles(math.isqrt(_POINTS_IN_BLOCK) // across):
             y = sinusoidal.TOP - np.arange(top + rows.start, top + rows.stop + 1) * sinusoidal.PIXEL
             x = sinusoidal.LEFT + np.arange(left + cols.start, left + cols.stop + 1) * sinusoidal.PIXEL
-            cover[rows, cols] = _summarised(_mosaic(reference, readers, x, y, across), bool(reference.forest_values))
+            percent = _mosaic(readers, x, y, across, lambda values: as_percent(values, reference))
+            if losses or masks:
+                _apply_gfc_layers(percent, _mosaic(losses, x, y, across), _mosaic(masks, x, y, across), reference)
+            cover[rows, cols] = _summarised(percent, bool(reference.forest_values))
     return cover
+
+
+def class_shares(reference: Reference, region: shapely.Geometry, threshold: int) -> dict[str, float] | None:
+    """Return the shares of the region that are forest, open, water and unused, from a sample of the map's own pixels.
+
+    A catalogue's layer or a remote HDF file is not fetched for this, and gives None.
+    """
+    if not reference.is_stored or any(is_hdf(tile.href) and is_url(tile.href) for tile in reference.tiles):
+        return None
+    with needed("reference.source"):
+        points = survey.points_over(region, reference.tiles[0])
+        percent = as_percent(survey.values_at(reference.tiles, points), reference)
+        loss, mask = (survey.values_at(tiles, points) for tiles in (reference.loss_tiles, reference.mask_tiles))
+    _apply_gfc_layers(percent, loss, mask, reference)
+    # Scattered plots may hold none of the points. The land between them then stands for them.
+    if (inside := shapely.contains_xy(region, *points)).any():
+        percent = percent[inside]
+    classes = {
+        "forest": (percent >= threshold) & (percent <= 100),
+        "open": percent < threshold,
+        "water": percent == WATER,
+        "unused": np.isnan(percent),
+    }
+    return {name: round(float(members.mean()), 3) for name, members in classes.items()}
 
 
 def points_across(header: Header) -> int:
@@ -57,9 +98,13 @@ def points_across(header: Header) -> int:
 
 
 def _mosaic(
-    reference: Reference, readers: list[TileReader], x: NDArray[Any], y: NDArray[Any], across: int
+    readers: list[TileReader],
+    x: NDArray[Any],
+    y: NDArray[Any],
+    across: int,
+    convert: Callable[[NDArray[np.float32]], NDArray[np.float32]] = np.asarray,
 ) -> NDArray[np.float32]:
-    """Return cover at the points of the pixels whose edges are `x` and `y`, from the first tile that has a value."""
+    """Return values at the points of the pixels whose edges are `x` and `y`, from the first tile that has one."""
     values = np.full((len(y) - 1, len(x) - 1, across * across), np.nan, np.float32)
     corners = np.meshgrid(x, y)
     for reader in readers:
@@ -69,7 +114,7 @@ def _mosaic(
         height, width = reader.header.shape
         if rows.max() >= 0 and rows.min() < height and cols.max() >= 0 and cols.min() < width:
             found = look_up(reader, _within_pixels(rows, across), _within_pixels(cols, across))
-            np.copyto(values, _as_percent(found, reference), where=missing)
+            np.copyto(values, convert(found), where=missing)
     return values
 
 
@@ -85,15 +130,27 @@ def _within_pixels(corners: NDArray[np.float64], across: int) -> NDArray[np.int3
     )
 
 
-def _as_percent(values: NDArray[np.float32], reference: Reference) -> NDArray[np.float32]:
+def as_percent(values: NDArray[np.float32], reference: Reference) -> NDArray[np.float32]:
+    """Return stored values as cover from 0 to 100, WATER, or NaN for what trains no class."""
     if reference.forest_values:
         percent = np.isin(values, reference.forest_values) * np.float32(100)
         percent[np.isnan(values) | np.isin(values, reference.unknown_values)] = np.nan
         percent[np.isin(values, reference.water_values)] = WATER
         return percent
-    percent = np.where((values >= 0) & (values <= 100), values, np.float32(np.nan))
+    percent = values * np.float32(100 / reference.full_cover)
+    percent[~((percent >= 0) & (percent <= 100)) | np.isin(values, reference.unknown_values)] = np.nan
     percent[np.isin(values, reference.water_values or (WATER,))] = WATER
     return percent
+
+
+def _apply_gfc_layers(
+    percent: NDArray[np.float32], loss: NDArray[np.float32], mask: NDArray[np.float32], reference: Reference
+) -> None:
+    """Clear the forest that was lost by the reference's year, and mark water and unmapped land, in place."""
+    is_lost = (loss > 0) & (loss <= (reference.year or 0) - GFC_FIRST_YEAR)
+    percent[is_lost & (percent >= _GFC_LEAST_CANOPY) & (percent <= 100)] = 0
+    percent[mask == _GFC_WATER] = WATER
+    percent[mask == _GFC_UNMAPPED] = np.nan
 
 
 def _summarised(values: NDArray[np.float32], is_classes: bool) -> NDArray[np.uint8]:

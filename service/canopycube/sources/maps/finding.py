@@ -17,9 +17,12 @@ from canopycube.io.storage import is_url, without_secrets
 from canopycube.job import Job
 from canopycube.job.epochs import Epoch
 from canopycube.job.inputs import LANDSAT_CATALOGUES, REFERENCE_LAYERS, ReferenceSettings
-from canopycube.sources.maps import layers
+from canopycube.sources.maps import layers, legends
 from canopycube.sources.maps.cover import points_across
+from canopycube.sources.maps.downloads import Maps, prodes_last_year, sort_out
+from canopycube.sources.maps.inspection import inspected
 from canopycube.sources.maps.layers import Tile
+from canopycube.sources.maps.legends import Legend
 from canopycube.sources.maps.reference import Reference
 
 DEFAULT_LAYER = "esa-cci-lc"
@@ -29,33 +32,33 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class _Legend:
+class _Layer:
+    """A map of classes on Planetary Computer."""
+
     asset: str
-    forest: tuple[int, ...]
-    water: tuple[int, ...]
-    unknown: tuple[int, ...]
+    legend: Legend
     points_across: int
     first_year: int = 0
 
 
-_IO_LEGEND = _Legend("data", (2,), (1,), (0, 10), 16)
-_LEGENDS = {
-    # Its mosaics 40 and 100 may be mostly trees or have few, so they train neither class.
-    "esa-cci-lc": _Legend(
-        "lccs_class", (50, 60, 61, 62, 70, 71, 72, 80, 81, 82, 90, 160, 170), (210,), (0, 40, 100), 4
-    ),
-    "esa-worldcover": _Legend("map", (10, 95), (80,), (0,), 16),
-    "io-lulc-annual-v02": _IO_LEGEND,
-    "io-lulc-9-class": _IO_LEGEND,
+_LAYERS = {
+    "esa-cci-lc": _Layer("lccs_class", legends.ESA_CCI, 4),
+    "esa-worldcover": _Layer("map", legends.WORLDCOVER, 16),
+    "io-lulc-annual-v02": _Layer("data", legends.IMPACT_OBSERVATORY, 16),
+    "io-lulc-9-class": _Layer("data", legends.IMPACT_OBSERVATORY, 16),
     # Before 2017 its legend has three classes, in which 2 is not forest.
-    "alos-fnf-mosaic": _Legend("C", (1, 2), (4,), (0,), 10, first_year=2017),
+    "alos-fnf-mosaic": _Layer("C", legends.ALOS, 10, first_year=2017),
 }
 
 
 def find_references(job: Job, region: shapely.Geometry) -> dict[str, Reference]:
-    """Return each epoch's reference: the nearest year among those that cover the region. No pixel is read."""
-    source = job.reference.source or _default_source(job)
-    by_year = _by_year(_find_tiles(source, widened(region, layers.SCENE_REACH_DEGREES)), source)
+    """Return each epoch's reference: the nearest year among those that cover the region.
+
+    A small sample is read from the user's own GeoTIFFs, to check their values. A catalogue's files are not opened.
+    """
+    source, area = job.reference.source or _default_source(job), widened(region, layers.SCENE_REACH_DEGREES)
+    maps = _find_maps(source, area, job)
+    by_year = _by_year(maps.tiles, source)
     shares = {year: _footprint(tiles).intersection(region).area / region.area for year, tiles in by_year.items()}
     if not any(shares.values()):
         bounds = ", ".join(f"{edge:.2f}" for edge in region.bounds)
@@ -69,7 +72,11 @@ def find_references(job: Job, region: shapely.Geometry) -> dict[str, Reference]:
         logger.warning(
             "The reference covers only %.0f %% of the region; scenes beyond it cannot be trained", share * 100
         )
-    references = {year: _reference(source, year, by_year[year], job.reference) for year in set(chosen.values())}
+    with layers.needed("reference.source"):
+        references = {
+            year: _reference(source, year, by_year[year], maps, job.reference, area)
+            for year in dict.fromkeys(chosen.values())
+        }
     return {name: references[year] for name, year in chosen.items()}
 
 
@@ -83,16 +90,20 @@ def _default_source(job: Job) -> str:
     )
 
 
-def _find_tiles(source: str, area: shapely.Geometry) -> list[Tile]:
+def _find_maps(source: str, area: shapely.Geometry, job: Job) -> Maps:
+    if source in REFERENCE_LAYERS and (job.reference.legend or job.reference.band is not None):
+        raise InputError(f"reference.legend and reference.band describe your own files, not {source}; remove them")
     if source == "mod44b":
-        return layers.mod44b_tiles(area)
-    if legend := _LEGENDS.get(source):
-        tiles = layers.planetary_tiles(source, legend.asset, area)
-        return [tile for tile in tiles if (tile.year or 0) >= legend.first_year]
+        return Maps(legends.MOD44B, layers.mod44b_tiles(area))
+    if layer := _LAYERS.get(source):
+        tiles = layers.planetary_tiles(source, layer.asset, area)
+        return Maps(layer.legend, [tile for tile in tiles if (tile.year or 0) >= layer.first_year])
     near = difflib.get_close_matches(Path(source).name.lower(), REFERENCE_LAYERS, n=1, cutoff=0.7)
     if near and not is_url(source) and not Path(source).exists():
         raise InputError(f"reference.source {source} does not exist; did you mean {near[0]!r}?")
-    return layers.stored_tiles(source, "reference.source")
+    files = [tile for tile in layers.stored_tiles(source, "reference.source") if tile.footprint.intersects(area)]
+    with layers.needed("reference.source"):
+        return sort_out(files, job.reference, job.epochs[-1].middle.year) if files else Maps(legends.PERCENT)
 
 
 def _by_year(tiles: list[Tile], source: str) -> dict[int | None, list[Tile]]:
@@ -126,20 +137,41 @@ def _usable_years(shares: dict[int | None, float], asked: int | None) -> list[in
 def _nearest(years: list[int | None], epoch: Epoch, by_year: dict[int | None, list[Tile]]) -> int | None:
     def distance(year: int | None) -> tuple[int, int]:
         # The year of MOD44B starts in March.
-        middle = (9, 4) if layers.is_mod44b(by_year[year][0].name) else (7, 2)
+        middle = (9, 4) if legends.mentions(by_year[year][0].name, "MOD44B") else (7, 2)
         return (abs((dt.date(year, *middle) - epoch.middle).days), year) if year else (0, 0)
 
     return min(years, key=distance)
 
 
-def _reference(source: str, year: int | None, tiles: list[Tile], settings: ReferenceSettings) -> Reference:
-    forest, water = settings.forest_values, settings.water_values
-    unknown: tuple[int, ...] = ()
-    if legend := _LEGENDS.get(source):
-        forest, water, across = forest or legend.forest, water or legend.water, legend.points_across
-        water = tuple(value for value in water if value not in forest)
-        unknown = tuple(value for value in legend.unknown if value not in (*forest, *water))
-    else:
-        with layers.needed("reference.source"):
-            across = max(1 if layers.is_hdf(tile.href) else points_across(layers.tile_header(tile)) for tile in tiles)
-    return Reference(without_secrets(source), year, tuple(tiles), _footprint(tiles), forest, water, unknown, across)
+def _reference(
+    source: str, year: int | None, tiles: list[Tile], maps: Maps, settings: ReferenceSettings, area: shapely.Geometry
+) -> Reference:
+    legend, warnings = maps.legend, list(maps.warnings)
+    if year is None and settings.year:
+        year = settings.year
+        warnings.append(f"reference.year chooses nothing, as {tiles[0].name} names no year. It is taken to be {year}.")
+    if legend is legends.PRODES and year:
+        legend = legends.prodes_in(year, prodes_last_year(tiles[0]) or max(legends.PRODES_CLEARED.values()))
+    classes = legend.with_classes(settings.forest_values, settings.water_values)
+    reference = Reference(
+        without_secrets(source),
+        year,
+        tuple(tiles),
+        _footprint(tiles),
+        forest_values=classes.forest,
+        water_values=classes.water,
+        unknown_values=classes.neither,
+        points_across=_points_across(source, tiles),
+        loss_tiles=tuple(maps.loss_tiles),
+        mask_tiles=tuple(maps.mask_tiles),
+        product="" if legend is legends.PERCENT else legend.title,
+        is_stored=source not in REFERENCE_LAYERS,
+        warnings=tuple(warnings),
+    )
+    return inspected(reference, maps.legend, settings, area) if reference.is_stored else reference
+
+
+def _points_across(source: str, tiles: list[Tile]) -> int:
+    if source in _LAYERS:
+        return _LAYERS[source].points_across
+    return max(1 if layers.is_hdf(tile.href) else points_across(layers.tile_header(tile)) for tile in tiles)

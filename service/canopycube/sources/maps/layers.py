@@ -10,8 +10,10 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
+import numpy as np
 import rasterio
 import shapely
+from rasterio.enums import MaskFlags
 from rasterio.windows import Window
 
 from canopycube.errors import InputError, SceneError
@@ -23,6 +25,7 @@ from canopycube.io.rasters import gdal_options, open_raster, with_retries
 from canopycube.io.storage import is_url, without_secrets
 from canopycube.sources import headers
 from canopycube.sources.catalogue.stac import Catalogue, Dates, Item, absolute, item_dates, item_footprint
+from canopycube.sources.maps import legends
 from canopycube.sources.modis import hdf
 
 if TYPE_CHECKING:
@@ -31,20 +34,27 @@ if TYPE_CHECKING:
 # Each scene is fitted over its whole footprint, which reaches this far beyond a region that it touches.
 SCENE_REACH_DEGREES = 2.5
 TREE_COVER_DATASET = "Percent_Tree_Cover"
-_OTHER_MOD44B_LAYERS = re.compile(r"NonTree|NonVegetated|_SD\b|_SD_|Quality|Cloud", re.IGNORECASE)
 _MODIS_YEAR = re.compile(r"(?:\.A|doy)(\d{4})\d{3}", re.IGNORECASE)
 _YEAR = re.compile(r"(?<!\d)(?:19[7-9]|20[0-7])\d(?!\d)")
+# A day, as in AppEEARS's 20180306T000000. After a v it is the day of a release.
+_YEAR_OF_DAY = re.compile(r"(?<![\dvV])((?:19[7-9]|20[0-7])\d)(?:0[1-9]|1[0-2])[0-3]\d(?!\d)")
 
 
 @dataclass(frozen=True)
 class Tile:
-    """One file of a map. `href` is never signed; `stamp` changes when the file does."""
+    """One band of one file of a map. `href` is never signed; `stamp` changes when the file does.
+
+    With `keeps_zero`, 0 is read as a value even if the file tags it as no data.
+    """
 
     href: str
     footprint: shapely.Geometry = field(repr=False)
     year: int | None = None
     stamp: str = ""
     access: str = ""
+    band: int = 1
+    band_name: str = ""
+    keeps_zero: bool = False
 
     def __post_init__(self) -> None:
         permit(self.href)
@@ -53,9 +63,12 @@ class Tile:
     def name(self) -> str:
         return file_name(self.href)
 
+    def is_same_band(self, other: Tile) -> bool:
+        return (self.href, self.band) == (other.href, other.band)
+
 
 def tiles_fingerprint(tiles: tuple[Tile, ...], *settings: Any) -> str:
-    return fingerprint([(tile.name, tile.stamp) for tile in tiles], settings)
+    return fingerprint([(tile.name, tile.stamp, tile.band) for tile in tiles], settings)
 
 
 @contextmanager
@@ -75,23 +88,38 @@ def stored_tiles(location: str, key: str) -> list[Tile]:
         raise InputError(f"{key}: {error}") from None
     if [file.href for file in files] != [location]:
         files = [file for file in files if file.name.lower().endswith((".tif", ".tiff", ".hdf"))]
-        files = [file for file in files if not (is_mod44b(file.name) and _OTHER_MOD44B_LAYERS.search(file.name))]
+        files = [file for file in files if not _is_unused_layer(file.name)] or files
     if not files:
         raise InputError(f"{key}: {without_secrets(location)} holds no GeoTIFF or HDF file; check the path")
     with needed(key):
         return in_parallel(_stored_tile, files, is_url(location))
 
 
-def is_mod44b(name: str) -> bool:
-    return name.upper().startswith("MOD44B")
+def _is_unused_layer(name: str) -> bool:
+    product = legends.recognise([name])
+    return product.is_other_layer(name) and not legends.mentions(name, "lossyear|datamask")
+
+
+def years_in(name: str) -> set[int]:
+    """Return the years in the name of a file or band.
+
+    Examples
+    --------
+    >>> years_in("MOD44B.A2020065.h09v04.006.2021155155636.hdf"), years_in("Percent_Tree_Cover_20180306T000000.tif")
+    ({2020}, {2018})
+    """
+    return set(map(int, _MODIS_YEAR.findall(name) or _YEAR.findall(name) or _YEAR_OF_DAY.findall(name)))
+
+
+def year_in(name: str) -> int | None:
+    """Return the one year in a name; None if it has none or several."""
+    years = years_in(name)
+    return years.pop() if len(years) == 1 else None
 
 
 def _stored_tile(file: File) -> Tile:
     folder = file.href.split("/")[-2]
-    years = set(
-        _MODIS_YEAR.findall(file.name) or _YEAR.findall(file.name) or _YEAR.findall(folder * (len(folder) == 4))
-    )
-    year = int(years.pop()) if len(years) == 1 else None
+    year = year_in(folder if len(folder) == 4 and not years_in(file.name) else file.name)
     # A remote HDF file can only be read whole, so its name has to do until it is needed.
     footprint = sinusoidal.tile_footprint(file.name) if is_url(file.href) and is_hdf(file.href) else None
     if footprint is None:
@@ -145,7 +173,7 @@ def tile_header(tile: Tile) -> headers.Header:
 
 
 class TileReader:
-    """Reads windows of a tile's first band, keeping the file open between them."""
+    """Reads windows of a tile, keeping the file open between them."""
 
     def __init__(self, tile: Tile) -> None:
         self.tile, self.header = tile, tile_header(tile)
@@ -166,7 +194,11 @@ class TileReader:
         with rasterio.Env(**gdal_options(self.tile.access)):
             try:
                 self._dataset = self._dataset or open_raster(self.tile.href, self.tile.access)
-                return self._dataset.read(1, window=Window.from_slices(rows, cols)), self._dataset.nodata
+                band, window, tag = self.tile.band, Window.from_slices(rows, cols), self._dataset.nodata
+                values = self._dataset.read(band, window=window)
+                if MaskFlags.per_dataset in self._dataset.mask_flag_enums[band - 1]:
+                    values = np.where(self._dataset.read_masks(band, window=window), values, np.float32(np.nan))
+                return values, None if tag == 0 and self.tile.keeps_zero else tag
             except Exception:
                 self.close()
                 raise

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
     Points = tuple[NDArray[np.float64], NDArray[np.float64]]
 
-_METRES_PER_DEGREE = 111_320
+METRES_PER_DEGREE = 111_320
 _MAX_WINDOW_PIXELS = 2**24
 
 
@@ -39,7 +39,7 @@ def readers_for(tiles: tuple[Tile, ...], geobox: GeoBox) -> Iterator[list[TileRe
 
 def pixel_metres(header: headers.Header) -> float:
     size = math.sqrt(abs(header.transform.determinant))
-    return size * _METRES_PER_DEGREE if is_geographic(header.crs) else size
+    return size * METRES_PER_DEGREE if is_geographic(header.crs) else size
 
 
 def positions(x: NDArray[Any], y: NDArray[Any], crs: str, header: headers.Header) -> Points:

@@ -13,7 +13,11 @@ from canopycube.sources.maps.layers import Tile
 
 @dataclass(frozen=True)
 class Reference:
-    """One year of a reference map, as plain data. It holds percent cover, or classes if `forest_values` names some."""
+    """One year of a reference map, as plain data. It holds percent cover, or classes if `forest_values` names some.
+
+    `full_cover` is the value of a closed canopy. `loss_tiles` and `mask_tiles` are Global Forest Change's `lossyear`
+    and `datamask`. `is_stored` tells the user's own files from a catalogue's.
+    """
 
     source: str
     year: int | None
@@ -23,11 +27,22 @@ class Reference:
     water_values: tuple[int, ...] = ()
     unknown_values: tuple[int, ...] = ()
     points_across: int = 1
+    full_cover: int = 100
+    loss_tiles: tuple[Tile, ...] = field(default=(), repr=False)
+    mask_tiles: tuple[Tile, ...] = field(default=(), repr=False)
+    product: str = ""
+    is_stored: bool = False
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def all_tiles(self) -> tuple[Tile, ...]:
+        return *self.tiles, *self.loss_tiles, *self.mask_tiles
 
     @property
     def fingerprint(self) -> str:
-        legend = self.forest_values, self.water_values, self.unknown_values
-        return layers.tiles_fingerprint(self.tiles, legend, self.points_across)
+        legend = self.forest_values, self.water_values, self.unknown_values, self.full_cover
+        loss_until = self.year if self.loss_tiles else None
+        return layers.tiles_fingerprint(self.all_tiles, legend, self.points_across, loss_until)
 
     def describe(self) -> dict[str, Any]:
         """Return what a cube records about the map."""
@@ -37,6 +52,9 @@ class Reference:
             "year": self.year,
             "kind": "classes" if self.forest_values else "percent cover",
             **(classes if self.forest_values else {}),
-            "files": [tile.name for tile in self.tiles],
+            "product": self.product or None,
+            "files": list(dict.fromkeys(tile.name for tile in self.all_tiles)),
+            "bands": list(dict.fromkeys(tile.band_name or str(tile.band) for tile in self.all_tiles)),
+            "warnings": list(self.warnings),
             "fingerprint": self.fingerprint,
         }
