@@ -44,7 +44,7 @@ def test_context_sees_through_the_blur(mappers):
     assert bagged < 0.85 * paper
 
 
-def test_green_clearings_are_found_where_the_learnt_year_had_forest(mappers):
+def test_green_clearings_are_found_where_the_training_year_had_forest(mappers):
     apply, (later, truth) = mappers["bagged"][1], fields(1, contrast=0.6)
     alone, with_forest = apply(later), apply(later, fields(2, open_share=0)[0])
     assert abs(with_forest.sum() - truth.sum()) < 0.5 * (alone.sum() - truth.sum())

@@ -12,13 +12,14 @@ _FAINT_CONTRAST = 0.5
 _LEAST_OPEN = 0.05
 
 
-def drift(learnt: NDArray[np.float32], other: NDArray[np.float32]) -> NDArray | None:
-    """Return how much higher each layer is in `other` than in `learnt`, over the forest that still stands.
+def drift(training_year: NDArray[np.float32], other: NDArray[np.float32]) -> NDArray | None:
+    """Return how much higher each layer is in `other` than in `training_year`, over the forest that still stands.
 
     Haze, season and sensor drift would otherwise read as a change of forest. Both hold the pixels that were closed
-    forest in `learnt`, shape (layer, pixel), with the six bands first and NaN for no data. None if too few are in both.
+    forest in `training_year`, shape (layer, pixel), with the six bands first and NaN for no data.
+    None if too few are in both.
     """
-    changes = (other - learnt).astype(np.float64)
+    changes = (other - training_year).astype(np.float64)
     changes = changes[:, np.isfinite(changes[0])]
     if changes.shape[1] < _LEAST_ANCHORS:
         return None
@@ -34,7 +35,7 @@ def with_faint_copy(
 ) -> tuple[NDArray[np.int16], NDArray[np.float32]]:
     """Double training of shape (layer, patch, y, x) with a copy whose open land looks more like forest.
 
-    New clearings are greener than old ones, and a year with few of them cannot teach that. Trees that also learn from
+    New clearings are greener than old ones, and a year with few of them cannot show that. Trees that also learn from
     the copy rely less on brightness, and more on a pixel's surroundings.
     """
     from scipy.ndimage import maximum_filter
@@ -63,10 +64,10 @@ def blended(usual: NDArray, faint: NDArray, before: NDArray) -> NDArray:
     return usual + new * (faint - usual)
 
 
-def changed_share(learnt: NDArray, other: NDArray) -> float:
+def changed_share(training_year: NDArray, other: NDArray) -> float:
     """Return the cover gained or lost between two maps of shape (patch, y, x), as a share of the cover in `other`.
 
     It is taken over windows, in which the noise of single pixels cancels.
     """
-    before, after = paired_means(learnt, other, max(WINDOWS))
+    before, after = paired_means(training_year, other, max(WINDOWS))
     return float(abs(after - before).sum() / max(after.sum(), 1))

@@ -105,7 +105,7 @@ def calibrate(
     def errors_of(version: Model) -> dict[str, Any]:
         return window_errors(apply(version, patches[:, aside]).forest, truth[aside])
 
-    trial, final = _taught(model, patches[:, ~aside], truth[~aside]), _taught(model, patches, truth)
+    trial, final = _trained(model, patches[:, ~aside], truth[~aside]), _trained(model, patches, truth)
     errors = {"before": errors_of(trial._replace(line=IDENTITY)), "after": errors_of(trial)}
     notes = {"calibrated": True, "training_pixels": int(known.sum()), "set_aside_errors": errors}
     if bagged:
@@ -118,11 +118,11 @@ def calibrate(
     return final, notes | {"regression": "paper"} | dict(zip(("slope", "intercept"), final.line.round(4).tolist()))
 
 
-def apply(model: Model, spectra: NDArray[np.float32], learnt: NDArray[np.float32] | None = None) -> Fractions:
+def apply(model: Model, spectra: NDArray[np.float32], training_year: NDArray[np.float32] | None = None) -> Fractions:
     """Map spectra of shape (band, ..., y, x): 1 - soil inside the forest class, calibrated, and 0 elsewhere.
 
-    Trees estimate all land, as fragments of forest lie in pixels outside that class. In another year, `learnt` holds
-    the same pixels in the year that the model learnt from.
+    Trees estimate all land, as fragments of forest lie in pixels outside that class. In another year,
+    `training_year` holds the same pixels in the year that the model learnt from.
     """
     mixture = unmix(spectra, model.endmembers).fractions
     water = mixture[SHADE] > model.limits[1]
@@ -130,9 +130,9 @@ def apply(model: Model, spectra: NDArray[np.float32], learnt: NDArray[np.float32
         water |= is_water(_whole(spectra)) & np.isfinite(spectra[0])  # a muddy river has little shade
         layers, unit = _layers(spectra, mixture), np.where(np.isnan(spectra[0]), np.nan, 0.01)
         share = unit * context.predict(model.regression, layers, ~water)
-        if learnt is not None:
+        if training_year is not None:
             faint = unit * context.predict(model.fresh, layers, ~water)
-            share = drift.blended(share, faint, apply(model, learnt).forest)
+            share = drift.blended(share, faint, apply(model, training_year).forest)
     else:
         forest = _vegetated(mixture, model.limits)
         forest[forest] = model.is_forest[nearest(spectra[:, forest], model.centres)]
@@ -144,7 +144,7 @@ def _vegetated(mixture: NDArray[np.float32], limits: NDArray[np.float64]) -> NDA
     return (mixture[SOIL] <= limits[0]) & (mixture[SHADE] <= limits[1])
 
 
-def _taught(model: Model, patches: NDArray[np.float32], truth: NDArray[np.float32]) -> Model:
+def _trained(model: Model, patches: NDArray[np.float32], truth: NDArray[np.float32]) -> Model:
     used = _vegetated(unmix(patches, model.endmembers).fractions, model.limits) & np.isfinite(truth)
     member, clusters = nearest(patches[:, used], model.centres), len(model.centres)
     counts, forest = np.bincount(member, minlength=clusters), np.bincount(member, truth[used], clusters)

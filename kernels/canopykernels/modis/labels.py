@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 LEAST_PIXELS = 200
 _LEAST_OF_EACH_CLASS = 10
-# Training whose dense and open pixels differ by less cover than this teaches nothing.
+# Training whose dense and open pixels differ by less cover than this cannot train a tree.
 _LEAST_CONTRAST = 0.3
 
 

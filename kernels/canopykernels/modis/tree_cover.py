@@ -66,19 +66,21 @@ def fit(
     return Model(plain, plain, np.array(False)), diagnostics
 
 
-def apply(model: Model, metrics: NDArray[np.int16], learnt: NDArray[np.int16] | None = None) -> Cover:
+def apply(model: Model, metrics: NDArray[np.int16], training_year: NDArray[np.int16] | None = None) -> Cover:
     """Classify metrics of shape (metric, ..., y, x). The result means nothing where they are NO_DATA.
 
-    In another year, `learnt` holds the same pixels in the year that the model learnt from.
+    In another year, `training_year` holds the same pixels in the year that the model learnt from.
     """
     warm = (metrics[-1] != NO_DATA) & model.has_temperature
-    before = None if learnt is None else apply(model, learnt).percent / 100 * (learnt[0] != NO_DATA)
+    before = None
+    if training_year is not None:
+        before = apply(model, training_year).percent / 100 * (training_year[0] != NO_DATA)
     votes = _votes(model.plain, metrics[: len(PLAIN_METRICS)], ~warm, before)
     if warm.any():
         votes += _votes(model.full, metrics, warm, before)
     # Without labels for water, the cover tree would take a dark lake for forest.
-    untaught = np.where(warm, _is_stump(model.full.water), _is_stump(model.plain.water))
-    water = np.where(untaught, spectra.is_water(metrics[:N_BANDS]), votes[1] >= 50)
+    untrained = np.where(warm, _is_stump(model.full.water), _is_stump(model.plain.water))
+    water = np.where(untrained, spectra.is_water(metrics[:N_BANDS]), votes[1] >= 50)
     return Cover(votes[0] * ~water, water, (votes[2] >= 50) & ~water)
 
 
@@ -130,9 +132,9 @@ def _cover_trees(
     def errors_of(trees: context.Regression) -> NDArray[np.float64]:
         return context.predict(trees, metrics, aside)[aside] - 100 * cover[aside].astype(np.float64)
 
-    def bag(taught: NDArray[np.float32]) -> context.Regression:
+    def bag(targets: NDArray[np.float32]) -> context.Regression:
         waters = steady_metrics(shores.WATERS)[:, : len(metrics)]
-        return context.fit(*shores.with_shores(metrics, taught, waters, seed), seed, indexed=len(taught))
+        return context.fit(*shores.with_shores(metrics, targets, waters, seed), seed, indexed=len(targets))
 
     single = context.Regression(pruned_tree(metrics[:, known], cover[known], grows[known], seed))
     errors = errors_of(single)

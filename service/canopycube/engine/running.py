@@ -216,7 +216,7 @@ def _some_inputs(plan: Plan) -> list[Input]:
     """One file of each kind that workers read."""
     scenes = [members[0] for members in plan.scenes.values() if members]
     inputs = [Input(next(iter(scene.bands.values())).href, scene.access) for scene in scenes[:1] + scenes[-1:]]
-    for granule in (modis.learnt.granules[0] for modis in plan.modis[:1]):
+    for granule in (modis.training_series.granules[0] for modis in plan.modis[:1]):
         inputs.append(Input(next(iter(granule.hrefs.values())), granule.access))
     tiles = next(iter(plan.references.values())).tiles[:1] + (plan.dem.tiles[:1] if plan.dem else ())
     return inputs + [Input(tile.href, tile.access) for tile in tiles]

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from numpy.typing import NDArray
     from odc.geo.geobox import GeoBox
 
+    from canopycube.geo.boxes import Box
+
 RADIUS = 6371007.181
 SINUSOIDAL = f"+proj=sinu +lon_0=0 +R={RADIUS} +units=m +no_defs"
 TILE_METRES = 1111950.519667
@@ -39,6 +41,12 @@ def footprint(left: float, bottom: float, right: float, top: float) -> shapely.G
     outline = shapely.segmentize(shapely.box(left, bottom, right, top), (top - bottom) / 64)
     degrees = shapely.transform(outline, to_lonlat, interleaved=False)
     return shapely.make_valid(degrees).intersection(shapely.box(-180, -90, 180, 90))
+
+
+def box_footprint(box: Box) -> shapely.Geometry:
+    """Return the footprint of some pixels of the 231.66 m grid."""
+    top, left, bottom, right = (edge * PIXEL for edge in box.edges)
+    return footprint(LEFT + left, TOP - bottom, LEFT + right, TOP - top)
 
 
 def tile_footprint(name: str) -> shapely.Geometry | None:

@@ -17,6 +17,7 @@ from odc.geo.geobox import GeoBox
 
 from canopycube.errors import InputError
 from canopycube.geo import sinusoidal
+from canopycube.geo.boxes import Box
 from canopycube.geo.geometry import project, widened
 from canopycube.geo.modis_tiles import REFERENCE_CHUNK, modis_squares
 from canopycube.io.files import fingerprint
@@ -29,7 +30,7 @@ from canopycube.planning.training import Training, find_training
 from canopycube.sources.catalogue.stac import Dates
 from canopycube.sources.maps.layers import SCENE_REACH_DEGREES
 from canopycube.sources.maps.reference import Reference
-from canopycube.sources.modis.granules import REFLECTANCE, Extent, Granule, find_granules
+from canopycube.sources.modis.granules import REFLECTANCE, Granule, find_granules
 from canopycube.sources.modis.reading import DATASETS
 
 Chunk = tuple[int, int]
@@ -42,9 +43,9 @@ _SCENE_MARGIN_DEGREES = 0.1
 _CONTEXT_DEGREES = 0.06
 
 
-def chunk_extent(chunk: Chunk) -> Extent:
+def chunk_extent(chunk: Chunk) -> Box:
     top, left = (index * REFERENCE_CHUNK for index in chunk)
-    return Extent(top, left, top + REFERENCE_CHUNK, left + REFERENCE_CHUNK)
+    return Box.of(top, left, top + REFERENCE_CHUNK, left + REFERENCE_CHUNK)
 
 
 def chunks_around(chunk: Chunk) -> list[Chunk]:
@@ -52,8 +53,8 @@ def chunks_around(chunk: Chunk) -> list[Chunk]:
     return [(chunk[0] + down, chunk[1] + right) for down, right in product((-1, 0, 1), repeat=2)]
 
 
-def chunks_under(extent: Extent) -> list[Chunk]:
-    rows, cols = (range(extent[i] // REFERENCE_CHUNK, (extent[i + 2] - 1) // REFERENCE_CHUNK + 1) for i in (0, 1))
+def chunks_under(extent: Box) -> list[Chunk]:
+    rows, cols = (range(side.start // REFERENCE_CHUNK, (side.stop - 1) // REFERENCE_CHUNK + 1) for side in extent)
     return [(row, col) for row in rows for col in cols]
 
 
@@ -102,26 +103,26 @@ class BuiltReference(Reference):
 class ModisPlan:
     """One model, and the epochs that it maps, by whose names `series` and `references` go.
 
-    It learns from the chunks `lessons` of `learnt`, of which `taught` have training. `settings` holds whatever in the
-    job decides values.
+    It is trained on `training_series` in `training_chunks`, of which `labelled_chunks` lie under `training`.
+    `settings` holds whatever in the job decides values.
     """
 
     method: str
     settings: Mapping[str, Any]
     training: Training | None
-    learnt: Series
-    lessons: list[Chunk]
-    taught: list[Chunk]
+    training_series: Series
+    training_chunks: list[Chunk]
+    labelled_chunks: list[Chunk]
     series: Mapping[str, Series]
     references: Mapping[str, BuiltReference]
 
     def is_carried(self, epoch: str) -> bool:
-        return self.series[epoch].granules != self.learnt.granules
+        return self.series[epoch].granules != self.training_series.granules
 
     def compared(self, epoch: str) -> frozenset[Chunk]:
-        """The chunks in which bagged trees read `learnt` beside an epoch, to see what was cleared in between."""
+        """The chunks in which bagged trees read `training_series` beside an epoch, to see what was cleared since."""
         if self.training and self.settings["regression"] == "bagged" and self.is_carried(epoch):
-            return self.references[epoch].chunks.intersection(self.learnt.by_chunk)
+            return self.references[epoch].chunks.intersection(self.training_series.by_chunk)
         return frozenset()
 
 
@@ -145,22 +146,24 @@ def plan_modis(
 
     The maps cover the region, and the `footprints` of each epoch's Landsat scenes, which are fitted whole.
     """
-    pupils = defaultdict(list)
+    epochs_by_training = defaultdict(list)
     for epoch, training in zip(job.epochs, find_training(job, region).values()):
-        pupils[training].append(epoch)
-    if None in pupils and job.reference.method == "metrics":
+        epochs_by_training[training].append(epoch)
+    if None in epochs_by_training and job.reference.method == "metrics":
         raise InputError(
             'method = "metrics" has nothing to learn from; set reference.training to a finer cover raster or a cube, '
             'or use method = "unmixing", which can do without'
         )
     spans = {epoch.name: _span(job, epoch.start, epoch.end) for epoch in job.epochs}
-    learning = {training: _learning_span(job, training, epochs) for training, epochs in pupils.items() if training}
-    every = _find_series(job, region, {*spans.values(), *learning.values()})
+    training_spans = {
+        training: _training_span(job, training, epochs) for training, epochs in epochs_by_training.items() if training
+    }
+    every = _find_series(job, region, {*spans.values(), *training_spans.values()})
     series, plans = _usable({name: every[span] for name, span in spans.items()}, job, region), []
-    for training, epochs in pupils.items():
-        learnt = every[learning[training]] if training else series[epochs[0].name]
+    for training, epochs in epochs_by_training.items():
+        training_series = every[training_spans[training]] if training else series[epochs[0].name]
         own = {epoch.name: series[epoch.name] for epoch in epochs}
-        plans.append(_one_model(job, region, training, learnt, own, footprints))
+        plans.append(_one_model(job, region, training, training_series, own, footprints))
     return tuple(plans)
 
 
@@ -186,15 +189,15 @@ def _one_model(
     job: Job,
     region: shapely.Geometry,
     training: Training | None,
-    learnt: Series,
+    training_series: Series,
     series: Mapping[str, Series],
     footprints: Mapping[str, Sequence[shapely.Geometry]],
 ) -> ModisPlan:
     method, source, settings = job.reference.method, without_secrets(_source(job)), _settings(job)
     in_region = modis_squares(_with_context(region), REFERENCE_CHUNK)
-    lessons = [chunk for chunk in in_region if chunk in learnt.by_chunk]
-    taught = _taught(training, learnt, lessons) if training else []
-    model = fingerprint(method, settings, training and training.identity, lessons, _identity(learnt))
+    training_chunks = [chunk for chunk in in_region if chunk in training_series.by_chunk]
+    labelled_chunks = _labelled_chunks(training, training_series, training_chunks) if training else []
+    model = fingerprint(method, settings, training and training.identity, training_chunks, _identity(training_series))
     references = {}
     for name, own in series.items():
         reach = [widened(footprint, _SCENE_MARGIN_DEGREES) for footprint in footprints.get(name, ())]
@@ -202,7 +205,7 @@ def _one_model(
         about = {"source": source, "kind": f"built by {method}", **own.describe(chunks)}
         about |= {"training": training and training.describe(), "fingerprint": fingerprint(model, _identity(own))}
         references[name] = BuiltReference(source, None, (), _footprint(own), chunks=frozenset(chunks), about=about)
-    return ModisPlan(method, settings, training, learnt, lessons, taught, series, references)
+    return ModisPlan(method, settings, training, training_series, training_chunks, labelled_chunks, series, references)
 
 
 def _settings(job: Job) -> dict[str, Any]:
@@ -219,7 +222,7 @@ def _span(job: Job, start: dt.date, end: dt.date) -> Dates:
     return start - lacking, end + lacking
 
 
-def _learning_span(job: Job, training: Training, epochs: list[Epoch]) -> Dates:
+def _training_span(job: Job, training: Training, epochs: list[Epoch]) -> Dates:
     """The nearest epoch's season, in the training's year."""
     if training.year is None and len(epochs) > 1:
         raise InputError(
@@ -245,15 +248,16 @@ def _usable(series: dict[str, Series], job: Job, region: shapely.Geometry) -> di
     return {e.name: series[min(present, key=lambda other: abs(other.middle - e.middle)).name] for e in job.epochs}
 
 
-def _taught(training: Training, learnt: Series, lessons: list[Chunk]) -> list[Chunk]:
-    if not lessons:
+def _labelled_chunks(training: Training, training_series: Series, training_chunks: list[Chunk]) -> list[Chunk]:
+    if not training_chunks:
         raise InputError(
-            f"reference.training shows {training.year}, and no MOD09A1 granule from {learnt.dates[0]} to "
-            f"{learnt.dates[1]} touches the region; add those granules, or correct reference.year"
+            f"reference.training shows {training.year}, and no MOD09A1 granule from {training_series.dates[0]} to "
+            f"{training_series.dates[1]} touches the region; add those granules, or correct reference.year"
         )
     reach = _with_context(training.footprint)
-    if taught := [chunk for chunk in lessons if chunk_extent(chunk).footprint.intersects(reach)]:
-        return taught
+    labelled = [chunk for chunk in training_chunks if sinusoidal.box_footprint(chunk_extent(chunk)).intersects(reach)]
+    if labelled:
+        return labelled
     raise InputError(f"the training {without_secrets(training.source)} misses the region; give a map of part of it")
 
 
@@ -262,5 +266,5 @@ def _identity(series: Series) -> list[tuple[str, str]]:
 
 
 def _footprint(series: Series) -> shapely.Geometry:
-    extents = sorted({granule.extent for granule in series.granules if granule.product == REFLECTANCE})
-    return shapely.union_all([extent.footprint for extent in extents])
+    extents = dict.fromkeys(granule.extent for granule in series.granules if granule.product == REFLECTANCE)
+    return shapely.union_all([sinusoidal.box_footprint(extent) for extent in extents])

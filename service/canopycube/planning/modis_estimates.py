@@ -17,7 +17,7 @@ _CORE_SECONDS_PER_BYTE = 2e-8
 
 def task_memory_bytes(plan: ModisPlan) -> float:
     """What the largest task holds, on top of the worker itself."""
-    every = plan.learnt, *plan.series.values()
+    every = plan.training_series, *plan.series.values()
     if plan.method == "metrics":
         return _WORKING_BYTES + _BYTES_PER_MONTH * max(max(s.months(s.by_chunk), default=0) for s in every)
     return _WORKING_BYTES + _BYTES_PER_VIEW * max(len({granule.date for granule in s.granules}) for s in every)
@@ -26,18 +26,20 @@ def task_memory_bytes(plan: ModisPlan) -> float:
 def modis_costs(plan: ModisPlan) -> dict[str, Any]:
     """The tasks, bytes and time that building adds to a plan. Bytes are counted unpacked."""
     maps = [(plan.series[epoch], chunk) for epoch, own in plan.references.items() for chunk in own.chunks]
-    learning = [(plan.learnt, chunk) for chunk in (plan.taught if plan.method == "metrics" else plan.lessons)]
-    learning += [(plan.learnt, chunk) for epoch in plan.series for chunk in plan.compared(epoch)]
-    staged = {(series.dates, chunk): series.by_chunk[chunk] for series, chunk in (*maps, *learning)}
+    sampled = plan.labelled_chunks if plan.method == "metrics" else plan.training_chunks
+    for_training = [(plan.training_series, chunk) for chunk in sampled]
+    for_training += [(plan.training_series, chunk) for epoch in plan.series for chunk in plan.compared(epoch)]
+    staged = {(series.dates, chunk): series.by_chunk[chunk] for series, chunk in (*maps, *for_training)}
     read = 0
     for (_, chunk), near in staged.items():
         for granule in near:
-            if shared := granule.extent.overlap(chunk_extent(chunk)):
-                height, width = shared.shape(granules.STEPS[granule.product])
+            shared = granule.extent.overlap(chunk_extent(chunk))
+            if not shared.is_empty:
+                height, width = shared.coarsened(granules.STEPS[granule.product]).shape
                 read += 2 * height * width * len(DATASETS[plan.method][granule.product])
     layers = 1 + (len(METRICS) if plan.method == "metrics" else len(DATASETS[plan.method][granules.REFLECTANCE]))
     return {
-        "tasks": len(staged) + len(plan.taught) + len(maps) + 1,
+        "tasks": len(staged) + len(plan.labelled_chunks) + len(maps) + 1,
         "bytes_read": read,
         "bytes_staged_peak": 2 * layers * len(staged) * (REFERENCE_CHUNK // STEPS[plan.method]) ** 2,
         "core_hours": round(read * _CORE_SECONDS_PER_BYTE / 3600, 4),

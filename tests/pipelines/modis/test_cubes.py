@@ -201,7 +201,7 @@ def test_every_chunk_gets_its_neighbours_even_those_just_outside_the_region(site
     model, tasks = ModisModel(make_plan(job).modis[0]), TaskList(WorkStore(str(tmp_path)))
     model.add_map(tasks, str(YEARS[1]), (79, 95))
     inputs = tasks.tasks[-1].call.args[-1]
-    for around in (inputs.series, inputs.learnt, model.lessons[0].series):
+    for around in (inputs.series, inputs.training_year, model.training_sets[0].series):
         assert [index for index, key in enumerate(around) if key] == [4, 5, 7, 8]
 
 

@@ -45,7 +45,7 @@ def granule(site):
 def test_the_real_reflectance_sample(shared):
     (real,) = found(shared / "formats/modis")
     assert (real.name, real.date) == ("MOD09A1.A2017193.h18v04.006.2017202035302", dt.date(2017, 7, 12))
-    assert real.extent == (21046, 89652, 21192, 89784)
+    assert real.extent.edges == (21046, 89652, 21192, 89784)
     view = read_view([real], BANDS, real.extent, zenith=True)
     assert view.bands[:, 10, 20].tolist() == [2, 261, 143, 2839, 1464, 556, 2943]
     assert np.bincount(view.quality.ravel()).tolist() == [459, 291, 4068]
@@ -61,7 +61,7 @@ def test_the_real_temperature_sample(shared):
 
 def test_saved_planetary_computer_items(shared):
     (item,) = found(shared / "formats/stac/planetary_computer/modis-09A1-061_items_page.json")
-    assert item.date == dt.date(2025, 2, 26) and item.extent[:2] == (10 * 4800, 35 * 4800)
+    assert item.date == dt.date(2025, 2, 26) and item.extent.edges[:2] == (10 * 4800, 35 * 4800)
     assert item.hrefs[BANDS[0]].endswith("_sur_refl_b03.tif") and item.access.endswith("/modiseuwest/modis-061-cogs")
 
 
@@ -74,7 +74,9 @@ def test_the_newest_terra_granule_is_used_whatever_the_letter_case(granule, tmp_
 
 @pytest.mark.parametrize("catalogue", ["planetary-computer", "nasa-cmr", "file", "folder"])
 def test_catalogues_and_geotiffs_read_as_the_hdf_file_does(granule, tmp_path, monkeypatch, request, catalogue):
-    place = sinusoidal.window_geobox(*granule.extent[:2], *granule.extent.shape(1)).zoom_to(granule.extent.shape(2))
+    place = sinusoidal.window_geobox(*granule.extent.edges[:2], *granule.extent.shape).zoom_to(
+        granule.extent.coarsened(2).shape
+    )
     files = {name: f"{granule.name}_{name}.tif" for name in BANDS}
     for name, file in files.items():
         write_raster(tmp_path / file, hdf.read_hdf(granule.hrefs["hdf"], name), place, None)
@@ -89,13 +91,14 @@ def test_catalogues_and_geotiffs_read_as_the_hdf_file_does(granule, tmp_path, mo
         files = {"data3": rewritten(granule, tmp_path / f"{granule.name}.hdf", dict).name}
     item = {"type": "Feature", "id": granule.name, "collection": collection, "properties": {"datetime": None}}
     item |= {
-        "geometry": mapping(granule.extent.footprint),
+        "geometry": mapping(sinusoidal.box_footprint(granule.extent)),
         "assets": {k: {"href": f"{base}/{v}"} for k, v in files.items()},
     }
     provider.items.append(item)
     (tmp_path / "item.json").write_text(json.dumps(item))
     (listed,) = found(
-        {"file": tmp_path / "item.json", "folder": tmp_path}.get(catalogue, catalogue), granule.extent.footprint
+        {"file": tmp_path / "item.json", "folder": tmp_path}.get(catalogue, catalogue),
+        sinusoidal.box_footprint(granule.extent),
     )
     ours, expected = (read_view([each], BANDS, granule.extent) for each in (listed, granule))
     assert (expected.quality > UNUSABLE).any()

@@ -64,4 +64,4 @@ def test_months_that_are_few_in_one_tile_or_unlike_the_trainings(plans):
     assert warned(plan) == ""
     few = warned(plan, series={**own.series, LATER: thinned(own.series[LATER], "h12v10")})
     assert few.startswith(f"Epoch {LATER}: part of the MODIS map has granules in only")
-    assert "which shifts the metrics" in warned(plan, learnt=thinned(own.learnt, "MOD"))
+    assert "which shifts the metrics" in warned(plan, training_series=thinned(own.training_series, "MOD"))

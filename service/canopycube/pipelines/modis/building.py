@@ -44,14 +44,14 @@ class ModisModel:
         scenes = plan.training.scenes if isinstance(plan.training, SceneTraining) else ()
         self._scene_maps = {make_key("scene-map", fit_landsat_map, s.id, s.fingerprint): s for s in scenes}
         labelling = plan.training and plan.training.identity, plan.method, self._threshold, list(self._scene_maps)
-        labels = {chunk: make_key("modis-labels", stage_training, labelling, chunk) for chunk in plan.taught}
-        self._sampled = plan.taught if plan.method == "metrics" else plan.lessons
-        self.lessons = [
-            models.Lesson(chunk, self._around(plan.learnt, chunk, self._sampled), labels.get(chunk))
+        labels = {chunk: make_key("modis-labels", stage_training, labelling, chunk) for chunk in plan.labelled_chunks}
+        self._sampled = plan.labelled_chunks if plan.method == "metrics" else plan.training_chunks
+        self.training_sets = [
+            models.TrainingSet(chunk, self._around(plan.training_series, chunk, self._sampled), labels.get(chunk))
             for chunk in self._sampled
         ]
         self._fit = models.fit_tree_cover if plan.method == "metrics" else models.fit_fraction
-        self.key = make_key("modis-model", self._fit, self.lessons, plan.settings)
+        self.key = make_key("modis-model", self._fit, self.training_sets, plan.settings)
         self.drifts = {
             epoch: make_key("modis-drift", models.fit_drift, self.key, self._drift_pairs(epoch))
             for epoch in plan.series
@@ -66,10 +66,15 @@ class ModisModel:
         plan = self.plan
         mapped = [(epoch, chunk) for epoch, built in self.maps.items() for chunk in built.chunks]
         series = {self._series_key(plan.series[epoch], chunk) for epoch, chunk in mapped}
-        series |= {self._series_key(plan.learnt, chunk) for epoch in plan.series for chunk in plan.compared(epoch)}
+        series |= {
+            self._series_key(plan.training_series, chunk) for epoch in plan.series for chunk in plan.compared(epoch)
+        }
         return {
-            "modis": series.union(own_key(lesson.series) for lesson in self.lessons),
-            "training": {*self._scene_maps, *(lesson.labels for lesson in self.lessons if lesson.labels)},
+            "modis": series.union(own_key(training_set.series) for training_set in self.training_sets),
+            "training": {
+                *self._scene_maps,
+                *(training_set.labels for training_set in self.training_sets if training_set.labels),
+            },
             "fit modis": {self.key, *self.drifts.values()},
             "map modis": {self.maps[epoch].key(chunk) for epoch, chunk in mapped},
         }
@@ -82,8 +87,8 @@ class ModisModel:
         drift = self._add_drift(tasks, epoch) if epoch in self.drifts else None
         around = self._add_around(tasks, plan.series[epoch], chunk, built.chunks)
         compared = plan.compared(epoch)
-        learnt = self._add_around(tasks, plan.learnt, chunk, compared) if chunk in compared else None
-        inputs = maps.Inputs(around, model, drift, learnt)
+        training_year = self._add_around(tasks, plan.training_series, chunk, compared) if chunk in compared else None
+        inputs = maps.Inputs(around, model, drift, training_year)
         if plan.method == "metrics":
             threshold = plan.settings["forest_threshold"]
             tasks.add("map modis", maps.map_tree_cover, key, inputs, threshold, makes=[key], needs=inputs.keys)
@@ -93,28 +98,35 @@ class ModisModel:
 
     def _add_model(self, tasks: TaskList) -> str:
         if tasks.lacks(self.key):
-            needs = [self._add_labels(tasks, lesson) for lesson in self.lessons]
-            needs += [self._add_series(tasks, self.plan.learnt, lesson.chunk) for lesson in self.lessons]
-            tasks.add("fit modis", self._fit, self.key, self.lessons, self.plan.settings, makes=[self.key], needs=needs)
+            needs = [self._add_labels(tasks, training_set) for training_set in self.training_sets]
+            needs += [
+                self._add_series(tasks, self.plan.training_series, training_set.chunk)
+                for training_set in self.training_sets
+            ]
+            tasks.add(
+                "fit modis", self._fit, self.key, self.training_sets, self.plan.settings, makes=[self.key], needs=needs
+            )
         return self.key
 
     def _add_drift(self, tasks: TaskList, epoch: str) -> str:
         if tasks.lacks(key := self.drifts[epoch]):
-            both = self.plan.learnt, self.plan.series[epoch]
+            both = self.plan.training_series, self.plan.series[epoch]
             needs = [self.key, *(self._add_series(tasks, series, at) for at in self._shared(epoch) for series in both)]
             arguments = key, self.plan.method, self.key, self._drift_pairs(epoch)
             tasks.add("fit modis", models.fit_drift, *arguments, makes=[key], needs=needs)
         return key
 
-    def _add_labels(self, tasks: TaskList, lesson: models.Lesson) -> str | None:
-        if lesson.labels and tasks.lacks(lesson.labels):
+    def _add_labels(self, tasks: TaskList, training_set: models.TrainingSet) -> str | None:
+        if training_set.labels and tasks.lacks(training_set.labels):
             for key, scene in self._scene_maps.items():
                 if tasks.lacks(key):
                     tasks.add("training", fit_landsat_map, key, scene, makes=[key])
             needs = list(self._scene_maps)
-            arguments = self.plan.training, lesson.chunk, STEPS[self.plan.method], self._threshold, needs
-            tasks.add("training", stage_training, lesson.labels, *arguments, makes=[lesson.labels], needs=needs)
-        return lesson.labels
+            arguments = self.plan.training, training_set.chunk, STEPS[self.plan.method], self._threshold, needs
+            tasks.add(
+                "training", stage_training, training_set.labels, *arguments, makes=[training_set.labels], needs=needs
+            )
+        return training_set.labels
 
     def _add_around(self, tasks: TaskList, series: Series, chunk: Chunk, among: Collection[Chunk]) -> Around:
         return tuple(self._add_series(tasks, series, near) if near in among else None for near in chunks_around(chunk))
@@ -141,4 +153,4 @@ class ModisModel:
 
     def _drift_pairs(self, epoch: str) -> list[tuple[Around, Around]]:
         own, shared = self.plan.series[epoch], self._shared(epoch)
-        return [(self._around(self.plan.learnt, at, shared), self._around(own, at, shared)) for at in shared]
+        return [(self._around(self.plan.training_series, at, shared), self._around(own, at, shared)) for at in shared]

@@ -21,16 +21,16 @@ from canopykernels.modis import fraction, tree_cover
 
 
 class Inputs(NamedTuple):
-    """The keys that a chunk's map is made from. A carried model has a `drift`, and bagged trees also get `learnt`."""
+    """The keys that a chunk's map is made from. A carried model has a `drift`, and if bagged, a `training_year`."""
 
     series: Around
     model: str
     drift: str | None
-    learnt: Around | None
+    training_year: Around | None
 
     @property
     def keys(self) -> tuple[str | None, ...]:
-        return *self.series, self.model, self.drift, *(self.learnt or ())
+        return *self.series, self.model, self.drift, *(self.training_year or ())
 
 
 @dataclass(frozen=True)
@@ -46,9 +46,9 @@ class BuiltMap:
 
 
 def map_tree_cover(work: WorkStore, key: str, inputs: Inputs, threshold: int) -> None:
-    metrics, count = _as_learnt(work, inputs)
-    learnt = read_with_margin(work, inputs.learnt)[0] if inputs.learnt else None
-    percent, water, rural = tree_cover.apply(work.read_record(inputs.model, tree_cover.Model), metrics, learnt)
+    metrics, count = _as_in_training_year(work, inputs)
+    training_year = read_with_margin(work, inputs.training_year)[0] if inputs.training_year else None
+    percent, water, rural = tree_cover.apply(work.read_record(inputs.model, tree_cover.Model), metrics, training_year)
     classes = {
         LandCover.WATER: water,
         LandCover.RURAL_COMPLEX: rural,
@@ -61,9 +61,9 @@ def map_tree_cover(work: WorkStore, key: str, inputs: Inputs, threshold: int) ->
 
 
 def map_fraction(work: WorkStore, key: str, inputs: Inputs) -> None:
-    spectra, count = _as_learnt(work, inputs)
-    learnt = with_nan(read_with_margin(work, inputs.learnt)[0]) if inputs.learnt else None
-    found = fraction.apply(work.read_record(inputs.model, fraction.Model), with_nan(spectra), learnt)
+    spectra, count = _as_in_training_year(work, inputs)
+    training_year = with_nan(read_with_margin(work, inputs.training_year)[0]) if inputs.training_year else None
+    found = fraction.apply(work.read_record(inputs.model, fraction.Model), with_nan(spectra), training_year)
     shares = dict(zip(("forest", *fraction.NAMES), (found.forest, *found.mixture)))
     layers = {f"{name}_fraction": np.rint(100 * np.nan_to_num(share)) for name, share in shares.items()}
     _store(work, key, layers | {"water": found.water}, count)
@@ -82,7 +82,7 @@ def built_cover(work: WorkStore, built: BuiltMap, chunk: Chunk) -> NDArray[np.ui
     return enlarged(coded.astype(np.uint8), REFERENCE_CHUNK // len(coded))
 
 
-def _as_learnt(work: WorkStore, inputs: Inputs) -> tuple[NDArray[np.int16], NDArray[np.int16]]:
+def _as_in_training_year(work: WorkStore, inputs: Inputs) -> tuple[NDArray[np.int16], NDArray[np.int16]]:
     layers, count = read_with_margin(work, inputs.series)
     return without_drift(layers, work.notes([inputs.drift])[inputs.drift]["drift"] if inputs.drift else None), count
 

@@ -30,7 +30,7 @@ _CELL = 4
 _CLOSED, _LEAST_DENSEST = 0.9, 0.6
 
 
-class Lesson(NamedTuple):
+class TrainingSet(NamedTuple):
     """The keys of a chunk's staged series and, if it has any, of its labels."""
 
     chunk: Chunk
@@ -38,12 +38,12 @@ class Lesson(NamedTuple):
     labels: str | None
 
 
-def fit_tree_cover(work: WorkStore, key: str, lessons: list[Lesson], settings: Mapping[str, Any]) -> None:
+def fit_tree_cover(work: WorkStore, key: str, training_sets: list[TrainingSet], settings: Mapping[str, Any]) -> None:
     metrics, labels, grows = [], [], []
-    for _, around, labels_key in lessons:
+    for _, around, labels_key in training_sets:
         assert labels_key is not None
         (values, count), own = read_with_margin(work, around), np.stack(read_labels(work, labels_key))
-        drawn = _drawn((count > 0) & np.isfinite(own[0]), len(lessons))
+        drawn = _drawn((count > 0) & np.isfinite(own[0]), len(training_sets))
         metrics.append(_with_margins(values, drawn))
         labels.append(_in_margins(own, drawn, np.nan))
         grows.append(_in_margins(_chessboard(count.shape), drawn, False))
@@ -55,8 +55,10 @@ def fit_tree_cover(work: WorkStore, key: str, lessons: list[Lesson], settings: M
     work.finish(key, diagnostics)
 
 
-def fit_fraction(work: WorkStore, key: str, lessons: list[Lesson], settings: Mapping[str, Any]) -> None:
-    patches = np.concatenate([_sampled(work, own_key(lesson.series), len(lessons)) for lesson in lessons], axis=1)
+def fit_fraction(work: WorkStore, key: str, training_sets: list[TrainingSet], settings: Mapping[str, Any]) -> None:
+    patches = np.concatenate(
+        [_sampled(work, own_key(training_set.series), len(training_sets)) for training_set in training_sets], axis=1
+    )
     if (clear := np.isfinite(patches[0]).sum()) < _LEAST_CLEAR_PIXELS:
         raise InputError(
             f"MODIS has only {clear} pixels in clear view in the epoch that unmixing learns from, and "
@@ -66,8 +68,8 @@ def fit_fraction(work: WorkStore, key: str, lessons: list[Lesson], settings: Map
     endmembers = np.array([given[name] for name in fraction.NAMES]) * REFLECTANCE_UNITS if given else None
     chosen = fraction.Settings(endmembers, settings["soil_limit"], settings["shade_limit"], settings["clusters"])
     model, diagnostics = fraction.fit(patches, chosen)
-    if taught := [lesson for lesson in lessons if lesson.labels]:
-        spectra, truth, aside = zip(*(_labelled(work, lesson, len(taught)) for lesson in taught))
+    if labelled := [training_set for training_set in training_sets if training_set.labels]:
+        spectra, truth, aside = zip(*(_labelled(work, training_set, len(labelled)) for training_set in labelled))
         with _enough_training():
             model, calibration = fraction.calibrate(
                 model, np.hstack(spectra), np.vstack(truth), np.hstack(aside), **_regression(settings)
@@ -84,14 +86,14 @@ def fit_drift(work: WorkStore, key: str, method: str, model_key: str, pairs: lis
         return
     samples = []
     for pair in pairs:
-        (learnt, seen), (other, seen_too) = (read_with_margin(work, series) for series in pair)
+        (training_year, seen), (other, seen_too) = (read_with_margin(work, series) for series in pair)
         drawn = _drawn((seen > 0) & (seen_too > 0), len(pairs))
-        samples.append([_with_margins(layers, drawn) for layers in (learnt, other)])
-    learnt, other = (np.hstack(year) for year in zip(*samples))
-    before = _cover(work, method, model_key, learnt)
+        samples.append([_with_margins(layers, drawn) for layers in (training_year, other)])
+    training_year, other = (np.hstack(year) for year in zip(*samples))
+    before = _cover(work, method, model_key, training_year)
     # Measured against the densest cover there is, as percent tree cover seldom reaches 100.
     closed = before > _CLOSED * np.nanmax(before, initial=_LEAST_DENSEST)
-    found = carrying.drift(with_nan(learnt[:, closed]), with_nan(other[:, closed]))
+    found = carrying.drift(with_nan(training_year[:, closed]), with_nan(other[:, closed]))
     drift = None if found is None else (found / REFLECTANCE_UNITS).round(4).tolist()
     changed = carrying.changed_share(before, _cover(work, method, model_key, without_drift(other, drift)))
     work.finish(key, {"drift": drift, "changed": round(changed, 3)})
@@ -137,10 +139,10 @@ def _sampled(work: WorkStore, key: str, chunks: int) -> NDArray[np.float32]:
     return with_nan(_patches(spectra)[:, _drawn(count > 0, chunks)])
 
 
-def _labelled(work: WorkStore, lesson: Lesson, chunks: int) -> tuple[NDArray, NDArray, NDArray[np.bool_]]:
+def _labelled(work: WorkStore, training_set: TrainingSet, chunks: int) -> tuple[NDArray, NDArray, NDArray[np.bool_]]:
     """Patches of spectra and of Landsat's forest, and which are set aside: the dark squares of a chessboard."""
-    assert lesson.labels is not None
-    (spectra, count), truth = read_with_margin(work, lesson.series), read_labels(work, lesson.labels).cover
+    assert training_set.labels is not None
+    (spectra, count), truth = read_with_margin(work, training_set.series), read_labels(work, training_set.labels).cover
     drawn = _drawn((count > 0) & np.isfinite(truth), chunks)
     aside = np.sum(np.divmod(drawn, count.shape[1] // PATCH), axis=0) % 2 == 1
     return with_nan(_with_margins(spectra, drawn)), _in_margins(truth, drawn, np.nan), aside

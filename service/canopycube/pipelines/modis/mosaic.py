@@ -7,13 +7,13 @@ from odc.geo.geobox import GeoBox
 
 from canopycube.geo import CHUNK, sinusoidal
 from canopycube.geo.blocks import Block, tiles_of
+from canopycube.geo.boxes import Box
 from canopycube.geo.modis_tiles import modis_position
 from canopycube.pipelines.modis.building import ModisMaps
 from canopycube.pipelines.modis.maps import BuiltMap
 from canopycube.pipelines.modis.series import CLEAR_COUNT
 from canopycube.planning.modis import Chunk, chunk_extent, chunks_under
 from canopycube.planning.plan import Plan
-from canopycube.sources.modis.granules import Extent
 from canopycube.work.keys import make_key
 from canopycube.work.store import WorkStore
 from canopycube.work.tasks import TaskList
@@ -51,12 +51,12 @@ class Mosaics:
         return sorted(under & built.chunks)
 
 
-def block_extent(grid: GeoBox, block: Block) -> Extent:
+def block_extent(grid: GeoBox, block: Block) -> Box:
     """Where a block of a cube on the MODIS grid lies."""
     corner = block.window(grid).transform
     top, left = (round(float(index)) for index in modis_position(np.array(corner.c), np.array(corner.f)))
     side = CHUNK * round(corner.a / sinusoidal.PIXEL)
-    return Extent(top, left, top + side, left + side)
+    return Box.of(top, left, top + side, left + side)
 
 
 def mosaic_tile(work: WorkStore, grid: GeoBox, built: BuiltMap, names: list[str], keys: Mapping[Block, str]) -> None:
@@ -68,8 +68,9 @@ def mosaic_tile(work: WorkStore, grid: GeoBox, built: BuiltMap, names: list[str]
         layers[CLEAR_COUNT][:] = 0
         for chunk in built.chunks.intersection(chunks_under(extent)):
             shared = extent.overlap(chunk_extent(chunk))
-            assert shared is not None
+            in_block = shared.within(extent).coarsened(step)
+            in_chunk = shared.within(chunk_extent(chunk)).coarsened(step)
             for name, values in work.read_layers(built.key(chunk)).items():
-                layers[name][shared.within(extent, step)] = values[shared.within(chunk_extent(chunk), step)]
+                layers[name][in_block] = values[in_chunk]
         work.write_layers(key, layers)
         work.finish(key)

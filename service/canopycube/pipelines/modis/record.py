@@ -26,9 +26,15 @@ def modis_record(maps: ModisMaps, read_notes: ReadNotes, earlier: Sequence[dict[
     for model in maps.models:
         plan = model.plan
         notes |= read_notes([model.key, *model.drifts.values()])
-        granules = {granule.name for series in (plan.learnt, *plan.series.values()) for granule in series.granules}
+        granules = {
+            granule.name for series in (plan.training_series, *plan.series.values()) for granule in series.granules
+        }
         records.append(
-            {"method": plan.method, "epochs": list(plan.series), "learnt_from": plan.learnt.describe(plan.lessons)}
+            {
+                "method": plan.method,
+                "epochs": list(plan.series),
+                "learnt_from": plan.training_series.describe(plan.training_chunks),
+            }
             | {"model": notes.get(model.key, {}) | {"key": model.key}}
             | {"drifts": {epoch: notes.get(key, {}) | {"key": key} for epoch, key in model.drifts.items()}}
             | {"granules": sorted(granules)}
@@ -39,8 +45,10 @@ def modis_record(maps: ModisMaps, read_notes: ReadNotes, earlier: Sequence[dict[
 def forest_definition(job: Job) -> str:
     if job.reference.method == "metrics":
         return f"at least {job.reference.forest_threshold} % tree cover in MODIS, outside the rural complex"
-    is_taught = job.reference.training or job.reference.training_scenes
-    return f"the forest fraction of MODIS pixels, {'calibrated against a finer map' if is_taught else 'uncalibrated'}"
+    has_training = job.reference.training or job.reference.training_scenes
+    return (
+        f"the forest fraction of MODIS pixels, {'calibrated against a finer map' if has_training else 'uncalibrated'}"
+    )
 
 
 def modis_warnings(job: Job, plans: Sequence[ModisPlan], records: Sequence[dict[str, Any]]) -> list[str]:
@@ -55,7 +63,9 @@ def modis_warnings(job: Job, plans: Sequence[ModisPlan], records: Sequence[dict[
 def _epoch_warnings(job: Job, plan: ModisPlan, epoch: Epoch, record: dict[str, Any]) -> Iterator[str]:
     series = plan.series[epoch.name]
     if plan.method == "metrics":
-        yield from _month_warnings(series.months(plan.references[epoch.name].chunks), plan.learnt.months(plan.taught))
+        yield from _month_warnings(
+            series.months(plan.references[epoch.name].chunks), plan.training_series.months(plan.labelled_chunks)
+        )
     carried = record["drifts"].get(epoch.name, {})
     yield from _drift_warnings(carried)
     if not series.dates[0] <= epoch.middle <= series.dates[1]:
@@ -85,16 +95,16 @@ def _model_warnings(plan: ModisPlan, model: dict[str, Any]) -> Iterator[str]:
             yield f"Forest fraction reaches only R² {max(scores):.2f} on the training that was set aside. {remedy}"
 
 
-def _month_warnings(mapped: list[int], learnt: list[int]) -> Iterator[str]:
+def _month_warnings(mapped: list[int], trained: list[int]) -> Iterator[str]:
     """The lists hold each chunk's count of months."""
     fewest, most = min(mapped, default=0), max(mapped, default=0)
     where = "MODIS" if fewest == most else "part of the MODIS map"
     if fewest < _MIN_MONTHS:
         yield f"{where} has granules in only {fewest} of its months, and the metrics are meant for every season."
         return
-    for own, taught in ((fewest, max(learnt)), (most, min(learnt))):
-        if min(own, taught) < _MIN_SHARE_OF_MONTHS * max(own, taught):
-            yield f"{where} has {own} months, but the tree learnt from {taught}, which shifts the metrics."
+    for own, in_training in ((fewest, max(trained)), (most, min(trained))):
+        if min(own, in_training) < _MIN_SHARE_OF_MONTHS * max(own, in_training):
+            yield f"{where} has {own} months, but the tree learnt from {in_training}, which shifts the metrics."
             return
 
 

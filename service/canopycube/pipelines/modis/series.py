@@ -7,10 +7,11 @@ from operator import attrgetter
 import numpy as np
 from numpy.typing import NDArray
 
+from canopycube.geo.boxes import Box
 from canopycube.planning.modis import STEPS, Chunk, chunk_extent
 from canopycube.sources.maps.layers import needed
 from canopycube.sources.modis import granules as products
-from canopycube.sources.modis.granules import REFLECTANCE, SHARP_REFLECTANCE, TEMPERATURE, Extent, Granule
+from canopycube.sources.modis.granules import REFLECTANCE, SHARP_REFLECTANCE, TEMPERATURE, Granule
 from canopycube.sources.modis.reading import DATASETS, read_temperature, read_view
 from canopycube.sources.scene import BANDS
 from canopycube.work.store import Layers, WorkStore
@@ -27,8 +28,8 @@ def stage_series(work: WorkStore, key: str, method: str, granules: Sequence[Gran
     covered = _covered(granules, whole)
     with needed("reference.source"):
         layers, count = (_metrics if method == "metrics" else _composite)(granules, covered)
-    rows, cols = covered.within(whole, step)
-    padding = [(side.start, length - side.stop) for side, length in zip((rows, cols), whole.shape(step))]
+    rows, cols = covered.within(whole).coarsened(step)
+    padding = [(side.start, length - side.stop) for side, length in zip((rows, cols), whole.coarsened(step).shape)]
     layers = {name: np.pad(values, padding, constant_values=NO_DATA) for name, values in layers.items()}
     work.write_layers(key, layers | {CLEAR_COUNT: np.pad(count.clip(max=_MOST_COUNTED), padding)})
     work.finish(key)
@@ -39,23 +40,23 @@ def enlarged(values: NDArray, factor: int) -> NDArray:
     return values.repeat(factor, axis=-2).repeat(factor, axis=-1)
 
 
-def _covered(granules: Sequence[Granule], whole: Extent) -> Extent:
+def _covered(granules: Sequence[Granule], whole: Box) -> Box:
     """The part of a chunk that has reflectance, in whole pixels of every product."""
-    parts = np.array([granule.extent.overlap(whole) for granule in granules if granule.product == REFLECTANCE])
+    parts = np.array([granule.extent.overlap(whole).edges for granule in granules if granule.product == REFLECTANCE])
     step = products.STEPS[TEMPERATURE]
-    return Extent(
-        *(parts[:, :2].min(axis=0) // step * step).tolist(), *(-(-parts[:, 2:].max(axis=0) // step) * step).tolist()
-    )
+    top, left = parts[:, :2].min(axis=0) // step * step
+    bottom, right = np.ceil(parts[:, 2:].max(axis=0) / step) * step
+    return Box.of(top, left, bottom, right)
 
 
-def _composite(granules: Sequence[Granule], extent: Extent) -> tuple[Layers, NDArray]:
+def _composite(granules: Sequence[Granule], extent: Box) -> tuple[Layers, NDArray]:
     datasets = DATASETS["unmixing"][REFLECTANCE]
     bands, count = median_view([read_view(day, datasets, extent) for day in _by_date(granules, REFLECTANCE).values()])
     return dict(zip(BANDS, bands)), count
 
 
-def _metrics(granules: Sequence[Granule], extent: Extent) -> tuple[Layers, NDArray]:
-    by_month, shape = _grouped(granules, attrgetter("month")), (len(BAND_NUMBERS), *extent.shape(1))
+def _metrics(granules: Sequence[Granule], extent: Box) -> tuple[Layers, NDArray]:
+    by_month, shape = _grouped(granules, attrgetter("month")), (len(BAND_NUMBERS), *extent.shape)
     months = np.full((len(by_month), shape[0] + 1, *shape[1:]), NO_DATA, np.int16)
     for month, own in zip(months, by_month.values()):
         month[:-1] = best_view(_sharpened_views(own, extent), shape)
@@ -65,7 +66,7 @@ def _metrics(granules: Sequence[Granule], extent: Extent) -> tuple[Layers, NDArr
     return dict(zip(METRICS, annual_metrics(months))), (months[:, RED] != NO_DATA).sum(axis=0)
 
 
-def _sharpened_views(granules: Sequence[Granule], extent: Extent) -> Iterator[View]:
+def _sharpened_views(granules: Sequence[Granule], extent: Box) -> Iterator[View]:
     """Each date's seven bands at 250 m, with red and NIR from MOD09Q1 wherever that has a usable view."""
     datasets, sharp_days = DATASETS["metrics"], _by_date(granules, SHARP_REFLECTANCE)
     for date, day in _by_date(granules, REFLECTANCE).items():

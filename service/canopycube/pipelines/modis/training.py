@@ -15,6 +15,7 @@ from canopycube.cube.schema import FOREST_LIKELIHOOD
 from canopycube.cube.versions import read_version
 from canopycube.geo import sinusoidal
 from canopycube.geo.blocks import window
+from canopycube.geo.boxes import Box
 from canopycube.planning.modis import Chunk, chunk_extent
 from canopycube.planning.training import CubeTraining, RasterTraining, SceneTraining, Training
 from canopycube.sources import Scene
@@ -22,7 +23,6 @@ from canopycube.sources.maps.cover import NO_DATA as NO_COVER
 from canopycube.sources.maps.cover import WATER
 from canopycube.sources.maps.layers import needed
 from canopycube.sources.maps.lookup import look_up, positions, readers_for
-from canopycube.sources.modis.granules import Extent
 from canopycube.sources.reading import SceneReader
 from canopycube.work.store import WorkStore
 from canopykernels.imagery import observation, spectra
@@ -47,13 +47,12 @@ def stage_training(
     With a `threshold`, percent cover becomes forest or not. `maps` are the keys of the scenes' forest maps.
     """
     whole = chunk_extent(chunk)
-    shares = np.full((len(Labels._fields), *whole.shape(step)), NO_DATA, np.int16)
+    shares = np.full((len(Labels._fields), *whole.coarsened(step).shape), NO_DATA, np.int16)
     with needed("reference.training"), ExitStack() as stack:
         labellers = list(_labellers(stack, work, training, whole, threshold, maps))
-        for top, left in product(range(whole.top, whole.bottom, _SQUARE), range(whole.left, whole.right, _SQUARE)):
-            square = Extent(top, left, top + _SQUARE, left + _SQUARE)
-            if labellers and square.footprint.intersects(training.footprint):
-                rows, cols = square.within(whole, step)
+        for square in whole.tiles(_SQUARE):
+            if labellers and sinusoidal.box_footprint(square).intersects(training.footprint):
+                rows, cols = square.within(whole).coarsened(step)
                 shares[:, rows, cols] = _shares(labellers, square, step)
     work.write_layers(key, dict(zip(Labels._fields, shares)))
     work.finish(key)
@@ -78,7 +77,7 @@ def fit_landsat_map(work: WorkStore, key: str, scene: Scene) -> None:
     work.finish(key, {})
 
 
-def _shares(labellers: list[Labeller], square: Extent, step: int) -> NDArray[np.int16]:
+def _shares(labellers: list[Labeller], square: Box, step: int) -> NDArray[np.int16]:
     """Where maps overlap, a point has their mean."""
     points = sinusoidal.window_geobox(square.top, square.left, _SQUARE, _SQUARE).zoom_to(
         (_SQUARE * _POINTS_ACROSS,) * 2
@@ -96,10 +95,10 @@ def _shares(labellers: list[Labeller], square: Extent, step: int) -> NDArray[np.
 
 
 def _labellers(
-    stack: ExitStack, work: WorkStore, training: Training, whole: Extent, threshold: int | None, maps: Sequence[str]
+    stack: ExitStack, work: WorkStore, training: Training, whole: Box, threshold: int | None, maps: Sequence[str]
 ) -> Iterator[Labeller]:
     if isinstance(training, RasterTraining):
-        place = sinusoidal.window_geobox(whole.top, whole.left, *whole.shape(1))
+        place = sinusoidal.window_geobox(whole.top, whole.left, *whole.shape)
         for reader in stack.enter_context(readers_for(training.tiles, place)):
             yield partial(_from_raster, reader, training, threshold)
     elif isinstance(training, CubeTraining):
@@ -107,7 +106,7 @@ def _labellers(
     elif isinstance(training, SceneTraining):
         notes = work.notes(maps)
         for scene, key in zip(training.scenes, maps):
-            if scene.footprint.intersects(whole.footprint) and "skipped" not in notes[key]:
+            if scene.footprint.intersects(sinusoidal.box_footprint(whole)) and "skipped" not in notes[key]:
                 model = work.read_record(key, landsat_map.ForestMap)
                 yield partial(_from_scene, stack.enter_context(SceneReader(scene)), model)
 

@@ -7,13 +7,13 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import shapely
 from affine import Affine
 
 from canopycube.errors import InputError, SceneError
 from canopycube.geo import sinusoidal
+from canopycube.geo.boxes import Box
 from canopycube.io import network, transfer
 from canopycube.io.confinement import permit
 from canopycube.io.files import File, file_name, stat, walk
@@ -32,48 +32,18 @@ _TIFF = (".tif", ".tiff")
 _AZURE = "https://modiseuwest.blob.core.windows.net/"
 
 
-class Extent(NamedTuple):
-    """Rows and columns of the 231.66 m grid, counted from its upper-left corner. The ends are excluded."""
-
-    top: int
-    left: int
-    bottom: int
-    right: int
-
-    def overlap(self, other: Extent) -> Extent | None:
-        shared = Extent(*map(max, self[:2], other[:2]), *map(min, self[2:], other[2:]))
-        return shared if shared.top < shared.bottom and shared.left < shared.right else None
-
-    def shape(self, step: int) -> tuple[int, int]:
-        return (self.bottom - self.top) // step, (self.right - self.left) // step
-
-    def within(self, outer: Extent, step: int) -> tuple[slice, slice]:
-        """Where this lies in an array that covers `outer` with pixels of `step`."""
-        return (
-            slice((self.top - outer.top) // step, (self.bottom - outer.top) // step),
-            slice((self.left - outer.left) // step, (self.right - outer.left) // step),
-        )
-
-    @property
-    def footprint(self) -> shapely.Geometry:
-        left, right = (sinusoidal.LEFT + col * sinusoidal.PIXEL for col in (self.left, self.right))
-        return sinusoidal.footprint(
-            left, sinusoidal.TOP - self.bottom * sinusoidal.PIXEL, right, sinusoidal.TOP - self.top * sinusoidal.PIXEL
-        )
-
-
 @dataclass(frozen=True)
 class Granule:
     """One tile of one product, for the 8 days from `date`.
 
     `hrefs` gives the file of each dataset, or the one HDF file under "hdf". Until it `is_placed` by its own header,
-    `extent` is the whole tile that its name gives.
+    `extent` is the whole tile that its name gives. Extents count pixels of the 231.66 m grid from its corner.
     """
 
     name: str
     product: str
     date: dt.date
-    extent: Extent
+    extent: Box
     hrefs: Mapping[str, str] = field(repr=False)
     stamp: str = field(default="", repr=False)
     access: str = field(default="", repr=False)
@@ -107,7 +77,9 @@ def find_granules(
             f"reference.source {without_secrets(source)} has no MOD09A1 granule for this job; give a folder or a "
             "catalogue of files named like MOD09A1.A2019193.h11v09.061.2020301043255.hdf"
         )
-    touched = {extent for extent in {granule.extent for granule in found} if extent.footprint.intersects(area)}
+    touched = {
+        extent for extent in {granule.extent for granule in found} if sinusoidal.box_footprint(extent).intersects(area)
+    }
     found = [granule for granule in found if granule.extent in touched and any(map(granule.falls_in, spans))]
     terra = {granule.product for granule in found if granule.name.startswith("MOD")}
     unique = {}
@@ -116,7 +88,7 @@ def find_granules(
         if granule.name.startswith("MOD") or granule.product not in terra:
             with layers.needed("reference.source"):
                 checked = _checked(granule, datasets[granule.product])
-            unique[checked.date, checked.product, checked.extent] = checked
+            unique[checked.date, checked.product, checked.extent.edges] = checked
     return [unique[key] for key in sorted(unique)]
 
 
@@ -137,7 +109,7 @@ def hdf_path(granule: Granule) -> str:
     return transfer.local_copy(granule.hrefs["hdf"], granule.access, granule.stamp)
 
 
-def _extent(granule: Granule, transform: Affine, shape: tuple[int, int]) -> Extent:
+def _extent(granule: Granule, transform: Affine, shape: tuple[int, int]) -> Box:
     step = STEPS[granule.product]
     size = step * sinusoidal.PIXEL
     row, col = (sinusoidal.TOP - transform.f) / size, (transform.c - sinusoidal.LEFT) / size
@@ -150,7 +122,7 @@ def _extent(granule: Granule, transform: Affine, shape: tuple[int, int]) -> Exte
     if max(map(abs, misfits)) > 0.02:
         raise SceneError(f"{granule.name} has been resampled off its product's {size:.0f} m grid")
     top, left = round(row) * step, round(col) * step
-    return Extent(top, left, top + shape[0] * step, left + shape[1] * step)
+    return Box.of(top, left, top + shape[0] * step, left + shape[1] * step)
 
 
 def _checked(granule: Granule, datasets: Sequence[str]) -> Granule:
@@ -189,7 +161,7 @@ def _named(name: str, hrefs: Mapping[str, str], stamp: str, access: str = "") ->
         return None
     year, day, h, v = map(int, found.groups()[2:])
     top, left = v * sinusoidal.TILE_PIXELS, h * sinusoidal.TILE_PIXELS
-    tile = Extent(top, left, top + sinusoidal.TILE_PIXELS, left + sinusoidal.TILE_PIXELS)
+    tile = Box.of(top, left, top + sinusoidal.TILE_PIXELS, left + sinusoidal.TILE_PIXELS)
     date, tidy = dt.date(year, 1, 1) + dt.timedelta(days=day - 1), found[0][:16].upper() + found[0][16:].lower()
     return Granule(tidy, found[2].upper(), date, tile, hrefs, stamp, access)
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from rasterio.windows import Window
 
 from canopycube.errors import SceneError
+from canopycube.geo.boxes import Box
 from canopycube.io.rasters import gdal_options, open_raster, with_retries
 from canopycube.sources.modis import hdf
 from canopycube.sources.modis.granules import (
@@ -16,7 +17,6 @@ from canopycube.sources.modis.granules import (
     SHARP_REFLECTANCE,
     STEPS,
     TEMPERATURE,
-    Extent,
     Granule,
     hdf_path,
     placed,
@@ -40,7 +40,7 @@ DATASETS = {
 _ABSENT = -28672
 
 
-def read_view(granules: Sequence[Granule], datasets: Sequence[str], extent: Extent, *, zenith: bool = False) -> View:
+def read_view(granules: Sequence[Granule], datasets: Sequence[str], extent: Box, *, zenith: bool = False) -> View:
     """Read one date of a reflectance product, whose `datasets` are bands and then the state word.
 
     The zenith is 0 unless it is asked for and the files have it.
@@ -52,7 +52,7 @@ def read_view(granules: Sequence[Granule], datasets: Sequence[str], extent: Exte
     return View(stored[:-1], rate(stored[:-1], stored[-1].view(np.uint16)), angles)
 
 
-def read_temperature(granules: Sequence[Granule], datasets: Sequence[str], extent: Extent) -> NDArray[np.int16]:
+def read_temperature(granules: Sequence[Granule], datasets: Sequence[str], extent: Box) -> NDArray[np.int16]:
     """Read one date of daytime land surface temperature, in 0.02 K with NO_DATA where there is none."""
     counts, control = _mosaic(granules, datasets, extent)
     return land_temperature(counts.view(np.uint16), control.astype(np.uint8))
@@ -62,14 +62,15 @@ def _has(granule: Granule, dataset: str) -> bool:
     return dataset in (hdf.hdf_datasets(hdf_path(granule)) if "hdf" in granule.hrefs else granule.hrefs)
 
 
-def _mosaic(granules: Sequence[Granule], datasets: Sequence[str], extent: Extent) -> NDArray[np.int16]:
+def _mosaic(granules: Sequence[Granule], datasets: Sequence[str], extent: Box) -> NDArray[np.int16]:
     """The stored bits, shape (dataset, y, x), of granules of one product, at its own pixel size."""
     step = STEPS[granules[0].product]
-    out = np.full((len(datasets), *extent.shape(step)), _ABSENT, np.int16)
+    out = np.full((len(datasets), *extent.coarsened(step).shape), _ABSENT, np.int16)
     for granule in (placed(granule, datasets[0]) for granule in granules):
-        if shared := granule.extent.overlap(extent):
-            rows, cols = shared.within(extent, step)
-            part = np.stack([_read(granule, name, *shared.within(granule.extent, step)) for name in datasets])
+        shared = granule.extent.overlap(extent)
+        if not shared.is_empty:
+            rows, cols = shared.within(extent).coarsened(step)
+            part = np.stack([_read(granule, name, *shared.within(granule.extent).coarsened(step)) for name in datasets])
             # Subsets can overlap, and one's fill must not hide another's values.
             np.copyto(out[:, rows, cols], part, where=part[0] != _ABSENT)
     return out
