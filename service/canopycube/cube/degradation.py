@@ -20,7 +20,7 @@ def degradation_variables(*, has_periods: bool) -> tuple[Variable, ...]:
     index = "modified normalized difference fraction index"
     by_epoch = (
         *(percent(name, "epoch", f"unmixed share of {name.partition('_')[0]}") for name in FRACTIONS),
-        Variable("mndfi", "epoch", "int16", -32768, index, {"scale_factor": 1 / MNDFI_UNITS}),
+        Variable("mndfi", "epoch", "int16", -32768, index, {"scale_factor": 1 / MNDFI_UNITS}, has_overviews=True),
     )
     by_period = classes("degradation", "period", "damage and recovery inside standing forest", Degradation)
     return (*by_epoch, by_period) if has_periods else by_epoch

@@ -13,7 +13,7 @@ from odc.geo.geobox import GeoBox
 from zarr.abc.store import Store
 from zarr.codecs import BloscCodec
 
-from canopycube.cube.schema import OVERVIEW_VARIABLES, TIME_ATTRS, Variable, overview_factors
+from canopycube.cube.schema import TIME_ATTRS, Variable, overview_factors
 from canopycube.geo import CHUNK
 from canopycube.job.epochs import Epoch
 
@@ -35,7 +35,7 @@ class Layout:
         return overview_factors(self.grid.shape.yx)
 
     def variables_at(self, factor: int) -> list[Variable]:
-        return [v for v in self.variables if factor == 1 or v.name in OVERVIEW_VARIABLES]
+        return [v for v in self.variables if factor == 1 or v.has_overviews]
 
     def shape_of(self, variable: Variable, factor: int = 1) -> tuple[int, ...]:
         steps = {"epoch": (len(self.epochs),), "period": (len(self.periods),), None: ()}[variable.axis]

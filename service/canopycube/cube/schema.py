@@ -14,6 +14,8 @@ FOREST_LIKELIHOOD = 50
 ENOUGH_EVIDENCE = 0.5
 TIME_ATTRS = {"units": "days since 1970-01-01", "calendar": "proleptic_gregorian"}
 NO_DAY = -(2**31)
+# Shown as red, green and blue.
+FALSE_COLOUR_BANDS = ("swir1", "nir", "red")
 
 
 class Change(IntEnum):
@@ -50,7 +52,10 @@ class LossStatus(IntEnum):
 
 @dataclass(frozen=True)
 class Variable:
-    """A layer of the cube. `axis` is its dimension before y and x: "epoch", "period" or none."""
+    """A layer of the cube. `axis` is its dimension before y and x: "epoch", "period" or none.
+
+    A layer that maps are drawn from `has_overviews`, so that a large cube can be shown whole.
+    """
 
     name: str
     axis: str | None
@@ -58,46 +63,58 @@ class Variable:
     fill: int
     long_name: str
     attrs: dict[str, Any] = field(default_factory=dict)
+    has_overviews: bool = False
 
     @property
     def dims(self) -> tuple[str, ...]:
         return (self.axis, "y", "x") if self.axis else ("y", "x")
 
 
-def percent(name: str, axis: str, long_name: str) -> Variable:
-    return Variable(name, axis, "uint8", 255, long_name, {"units": "percent", "valid_range": [0, 100]})
+def percent(name: str, axis: str, long_name: str, *, has_overviews: bool = True) -> Variable:
+    return Variable(name, axis, "uint8", 255, long_name, {"units": "percent", "valid_range": [0, 100]}, has_overviews)
 
 
-def classes(name: str, axis: str, long_name: str, legend: type[IntEnum]) -> Variable:
+def classes(name: str, axis: str, long_name: str, legend: type[IntEnum], *, has_overviews: bool = True) -> Variable:
     flags = {"flag_values": [int(c) for c in legend], "flag_meanings": " ".join(c.name.lower() for c in legend)}
-    return Variable(name, axis, "uint8", 255, long_name, flags)
+    return Variable(name, axis, "uint8", 255, long_name, flags, has_overviews)
 
 
 EPOCH_VARIABLES = (
     percent("forest_likelihood", "epoch", "forest likelihood; forest is 50 and above"),
-    classes("quality", "epoch", "presence of cloud or shadow in the chosen observation", Quality),
-    percent("cloud_likelihood", "epoch", "cloud likelihood of the chosen observation"),
-    percent("shadow_likelihood", "epoch", "shadow likelihood of the chosen observation"),
-    Variable("clear_count", "epoch", "uint8", 255, "clear observations in the epoch"),
+    classes("quality", "epoch", "presence of cloud or shadow in the chosen observation", Quality, has_overviews=False),
+    percent("cloud_likelihood", "epoch", "cloud likelihood of the chosen observation", has_overviews=False),
+    percent("shadow_likelihood", "epoch", "shadow likelihood of the chosen observation", has_overviews=False),
+    Variable("clear_count", "epoch", "uint8", 255, "clear observations in the epoch", has_overviews=True),
     Variable("date", "epoch", "int32", NO_DAY, "day of the chosen acquisition", TIME_ATTRS),
     *(
-        Variable(band, "epoch", "int16", -32768, f"normalized {band} reflectance", {"scale_factor": 0.0001})
+        Variable(
+            band,
+            "epoch",
+            "int16",
+            -32768,
+            f"normalized {band} reflectance",
+            {"scale_factor": 0.0001},
+            band in FALSE_COLOUR_BANDS,
+        )
         for band in BANDS
     ),
-    Variable("water", "epoch", "uint8", 255, "open water", {"flag_values": [0, 1], "flag_meanings": "land water"}),
+    Variable(
+        "water",
+        "epoch",
+        "uint8",
+        255,
+        "open water",
+        {"flag_values": [0, 1], "flag_meanings": "land water"},
+        has_overviews=True,
+    ),
 )
 CHANGE_VARIABLES = (
-    percent("loss_likelihood", "period", "forest loss likelihood"),
+    percent("loss_likelihood", "period", "forest loss likelihood", has_overviews=False),
     classes("change", "period", "change since the last observed state", Change),
     Variable("loss_after", None, "int32", NO_DAY, "day last seen as forest before the first loss", TIME_ATTRS),
     Variable("loss_by", None, "int32", NO_DAY, "day first seen cleared", TIME_ATTRS),
-    Variable("loss_year", None, "uint16", 65535, "year of loss_by; 0 for no loss"),
+    Variable("loss_year", None, "uint16", 65535, "year of loss_by; 0 for no loss", has_overviews=True),
 )
-OVERVIEW_VARIABLES = frozenset(
-    {"forest_likelihood", "clear_count", "water", "change", "loss_year", "red", "nir", "swir1"}
-)
-OVERVIEW_VARIABLES |= {"degradation", "mndfi", "vegetation_fraction", "soil_fraction", "shade_fraction"}
-OVERVIEW_VARIABLES |= {"tree_cover", "land_cover", "forest_fraction"}
 
 
 def overview_factors(shape_yx: tuple[int, int]) -> list[int]:

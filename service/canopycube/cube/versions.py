@@ -31,6 +31,10 @@ class Version:
     written_at: dt.datetime
     summary: dict[str, Any]
 
+    @property
+    def number(self) -> int:
+        return int(self.tag[1:])
+
 
 def newest_first(repository: icechunk.Repository, snapshot: str | None = None) -> Iterator[Version]:
     """The versions up to `snapshot`, or all. Each costs a read, so take no more than are needed."""
@@ -56,7 +60,7 @@ def list_versions(location: str) -> list[Version]:
 
 def _commits_by_tag(repository: icechunk.Repository) -> Iterator[icechunk.SnapshotInfo]:
     """The commits of main, newest first. Each names only its parent, so tags let a bucket be asked for many at once."""
-    tagged = in_parallel(partial(_tagged_commit, repository), repository.list_tags())
+    tagged = in_parallel(partial(tagged_commit, repository), repository.list_tags())
     known = {commit.id: commit for commit in tagged if commit}
     snapshot: str | None = repository.lookup_branch("main")
     while snapshot:
@@ -65,7 +69,7 @@ def _commits_by_tag(repository: icechunk.Repository) -> Iterator[icechunk.Snapsh
         snapshot = commit.parent_id
 
 
-def _tagged_commit(repository: icechunk.Repository, tag: str) -> icechunk.SnapshotInfo | None:
+def tagged_commit(repository: icechunk.Repository, tag: str) -> icechunk.SnapshotInfo | None:
     try:
         return repository.lookup_snapshot(repository.lookup_tag(tag))
     except icechunk.IcechunkError:
@@ -111,9 +115,9 @@ def choose_version(repository: icechunk.Repository, choice: VersionChoice) -> Ve
 
 
 def _version_named(repository: icechunk.Repository, tag: str, latest: Version) -> Version | None:
-    if int(tag[1:]) > int(latest.tag[1:]):
+    if int(tag[1:]) > latest.number:
         return None
-    tagged = _tagged_commit(repository, tag)
+    tagged = tagged_commit(repository, tag)
     candidates = chain(_versions_among([tagged] if tagged else []), newest_first(repository))
     return next((version for version in candidates if version.tag == tag), None)
 

@@ -17,7 +17,7 @@ from canopycube.cube.chunks import read_chunks
 from canopycube.cube.layout import Layout, lay_out_variables, write_coordinates, write_document
 from canopycube.cube.repository import find_repository
 from canopycube.cube.schema import FORMAT, OVERVIEW_STEP
-from canopycube.cube.versions import Version, history, read_document
+from canopycube.cube.versions import Version, latest_version, read_document, tagged_commit
 from canopycube.engine.lock import Lock
 from canopycube.errors import BusyError, CanopyCubeError, InputError
 from canopycube.geo.blocks import Block, tiles_of
@@ -58,9 +58,8 @@ def extendable_version(plan: Plan) -> tuple[icechunk.Repository, Version] | None
     if (repository := find_repository(plan.job.output)) is None:
         return None
     _refuse_foreign_commit(repository, plan.job.output)
-    if not (versions := history(repository)):
+    if (latest := latest_version(repository)) is None:
         return None
-    latest = versions[-1]
     if latest.summary["canopycube_format"] > FORMAT:
         raise InputError(f"{plan.job.output} was written in a later cube format. Upgrade canopycube to add to it.")
     store = repository.readonly_session(snapshot_id=latest.snapshot).store
@@ -94,12 +93,12 @@ class Draft:
     def __init__(self, repository: icechunk.Repository, pipeline: Pipeline, latest: Latest, work: WorkStore) -> None:
         self._pipeline = pipeline
         job = pipeline.plan.job
-        self.tag = f"v{int(latest.version.tag[1:]) + 1 if latest.version else 1}"
+        self.tag = f"v{latest.version.number + 1 if latest.version else 1}"
         self._repository = repository
         self._layout = Layout(pipeline.plan.grid, job.epochs, job.periods, pipeline.variables)
         self._session, fork = persist(self._laid_out)
         self._base = self._session.snapshot_id
-        if self.tag in (version.tag for version in persist(partial(history, repository))):
+        if persist(partial(latest_version, repository)) != latest.version:
             raise _overtaken()
         self._session.merge(fork)
         # Tasks of a run that was killed may still be writing their own thumbnails.
@@ -200,7 +199,7 @@ def _read_back(store: icechunk.IcechunkStore, chunks: list[str]) -> None:
 
 def _tag(repository: icechunk.Repository, tag: str, snapshot: str) -> None:
     try:
-        if tag not in repository.list_tags():
+        if tagged_commit(repository, tag) is None:
             repository.create_tag(tag, snapshot)
     except icechunk.IcechunkError as error:
         # A tag that was deleted cannot be made again. Versions are found by their commits, so it is not missed.

@@ -14,7 +14,7 @@ from rasterio.features import geometry_mask
 from canopycube.cube.chunks import read_chunks, write_chunks
 from canopycube.cube.layout import Layout, group_path
 from canopycube.cube.modis import MEASURED_CLASSES, pixel_shares
-from canopycube.cube.schema import FOREST_LIKELIHOOD, OVERVIEW_STEP, OVERVIEW_VARIABLES, TIME_ATTRS, Change, Variable
+from canopycube.cube.schema import FOREST_LIKELIHOOD, OVERVIEW_STEP, TIME_ATTRS, Change, Variable
 from canopycube.errors import CanopyCubeError
 from canopycube.geo import CHUNK
 from canopycube.geo.areas import pixel_hectares
@@ -60,6 +60,7 @@ class Published:
 
 
 def publish_tile(work: WorkStore, settings: Publishing, updates: dict[Block, BlockUpdate]) -> Published:
+    with_overviews = {variable.name for variable in settings.layout.variables_at(OVERVIEW_STEP)}
     writer = _Writer(work, settings, 1)
     for block, update in updates.items():
         place = block.window(settings.layout.grid)
@@ -69,7 +70,7 @@ def publish_tile(work: WorkStore, settings: Publishing, updates: dict[Block, Blo
         for slot, key in update.slots.items():
             layers = _slot_layers(work, settings, slot, key, inside)
             writer.write(block, layers)
-            thumbnails |= {name: values for name, values in layers.items() if name.split("@")[0] in OVERVIEW_VARIABLES}
+            thumbnails |= {name: values for name, values in layers.items() if name.split("@")[0] in with_overviews}
             writer.result.hectares.setdefault(block, {})[slot] = _areas(layers, hectares)
         writer.leave_thumbnails(block, thumbnails)
     return writer.result
