@@ -10,9 +10,10 @@ from shapely.geometry import mapping
 
 from canopycube.errors import InputError
 from canopycube.geo.geometry import area_km2, project
-from canopycube.io import vectors
+from canopycube.io import vector_files, vectors
+from canopycube.io.vectors import read_features
 from canopycube.job import parse_job
-from canopycube.job.region import read_features, read_region
+from canopycube.job.region import read_region
 
 HOLED = shapely.box(-64, -1, -63, 1).difference(shapely.box(-63.6, -0.1, -63.4, 0.1))
 ISLAND = shapely.box(-59, 0, -58.5, 0.5)
@@ -137,7 +138,7 @@ def test_a_wrong_file(tmp_path, content, message):
 
 def test_limits_on_vertices_and_unpacked_size(tmp_path, monkeypatch):
     monkeypatch.setattr(vectors, "MAX_VERTICES", 9)
-    monkeypatch.setattr(vectors, "MAX_VECTOR_BYTES", 10_000)
+    monkeypatch.setattr(vector_files, "MAX_VECTOR_BYTES", 10_000)
     with pytest.raises(InputError, match="10 vertices"):
         region_of(write_geojson(tmp_path / "a.json", HOLED))
     with zipfile.ZipFile(tmp_path / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive:

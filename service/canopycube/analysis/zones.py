@@ -1,8 +1,8 @@
 """Zones and regions, from whatever a user has at hand, and their place on a cube's grid."""
 
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -10,20 +10,24 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
-from shapely.geometry import shape
 
 from canopycube.analysis.spans import Spans, trace
 from canopycube.errors import InputError
 from canopycube.geo.boxes import Box
 from canopycube.geo.geometry import LONLAT, to_lonlat, transformer, widened
-from canopycube.io.storage import resolve
+from canopycube.io.layers import geojson_records
+from canopycube.io.shapes import swapped
+from canopycube.io.storage import resolve, without_secrets
 from canopycube.io.text import normal_key
-from canopycube.job.region import Feature, box_region, read_features
+from canopycube.io.vectors import Feature, features_of, read_all_features, require_usable, usable
+from canopycube.job.region import box_region
 
 # Edges are straight in degrees. One of this length bends by centimetres when projected.
 _STEP_DEGREES = 0.01
-_NAME_FIELDS = ("name", "id", "zone", "plot", "plot_id")
-_KINDS = "a vector file, [west, south, east, north], shapely geometries in degrees, GeoJSON or a GeoDataFrame"
+_NAME_FIELDS = ("name", "id", "zone", "plot", "plot_id", "plotid", "productionplace", "production_place")
+_OPEN_LINE = "it is a line that does not return to its start; close it into a polygon"
+_GIVEN = "What was given"
+_KINDS = "a file of features, [west, south, east, north], shapely geometries in degrees, GeoJSON or a GeoDataFrame"
 
 
 @dataclass(frozen=True)
@@ -35,44 +39,59 @@ class Placement:
     overhangs: NDArray[np.bool_]
 
 
+def as_zones(zones: Any) -> list[Feature]:
+    """Turn any of the accepted kinds of zones into features in longitude and latitude, the unusable ones too."""
+    features = [
+        replace(feature.refused(_OPEN_LINE) if shapely.get_dimensions(feature.geometry) == 1 else feature, number=at)
+        for at, feature in enumerate(_features(zones), 1)
+    ]
+    if not features:
+        raise InputError(f"There are no zones. Give {_KINDS}.")
+    return require_usable(features, without_secrets(str(zones)) if _is_file(zones) else _GIVEN)
+
+
 def as_features(zones: Any) -> list[Feature]:
-    """Turn any of the accepted kinds of zones into features in longitude and latitude."""
-    if isinstance(zones, str | os.PathLike):
-        return read_features(resolve(zones))
-    if isinstance(zones, Sequence | np.ndarray) and len(zones):
+    """The zones that can be used, with a warning of the others."""
+    return usable(as_zones(zones), _GIVEN)
+
+
+def _is_file(zones: Any) -> bool:
+    return isinstance(zones, str | os.PathLike)
+
+
+def _features(zones: Any) -> list[Feature]:
+    if _is_file(zones):
+        return read_all_features(resolve(zones))
+    if isinstance(zones, Sequence | np.ndarray):
         if not all(isinstance(item, Real) for item in zones):
-            return [feature for item in zones for feature in as_features(item)]
+            return [feature for item in zones for feature in _features(item)]
         if len(zones) == 4:
             return [Feature(box_region(*map(float, zones)), {})]
     try:
-        features = _from_geo_interface(zones)
-    except (AttributeError, KeyError, TypeError, ValueError, shapely.errors.ShapelyError) as error:
+        records = list(geojson_records(getattr(zones, "__geo_interface__", zones)))
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"These zones cannot be read ({error}). Give {_KINDS}.") from None
-    if not features:
-        raise InputError(f"There are no zones. Give {_KINDS}.")
-    return features
-
-
-def _from_geo_interface(zones: Any) -> list[Feature]:
-    crs = str(getattr(zones, "crs", None) or LONLAT)
-    document: Mapping[str, Any] = getattr(zones, "__geo_interface__", zones)
-    return [
-        Feature(to_lonlat(shapely.force_2d(shape(item.get("geometry", item))), crs), item.get("properties") or {})
-        for item in document.get("features", [document])
-    ]
+    return features_of(records, str(getattr(zones, "crs", None) or LONLAT), _GIVEN)
 
 
 def zone_names(features: Sequence[Feature], id_field: str | None) -> list[str]:
     """Name zones by `id_field`, else by an attribute such as `name` or `id`, else by their position from 1."""
+    field = name_field(features, id_field)
+    return [_as_name(f.properties.get(field) if field else f.number, f.number) for f in features]
+
+
+def name_field(features: Sequence[Feature], id_field: str | None) -> str | None:
+    """The attribute that names the zones, as they spell it."""
     keys = list(dict.fromkeys(key for feature in features for key in feature.properties))
     spelt = {normal_key(str(key)): key for key in keys} | {key: key for key in keys}
     wanted = _NAME_FIELDS if id_field is None else (id_field, normal_key(id_field))
-    field = next((spelt[name] for name in wanted if name in spelt), None)
-    if field is None and id_field is not None:
+    found = [spelt[name] for name in wanted if name in spelt]
+    if not found and id_field is not None:
         choices = f"Choose from {', '.join(map(str, keys))}" if keys else "They have none, so leave it out"
         raise InputError(f"The zones have no attribute {id_field!r}. {choices}.")
-    values = [feature.properties.get(field) if field else index for index, feature in enumerate(features, 1)]
-    return [_as_name(value, index) for index, value in enumerate(values, 1)]
+    # GDAL gives every feature of a KML file an `id` and a `Name`, whether or not they are filled in.
+    filled = [key for key in found if any(f.properties.get(key) not in (None, "") for f in features)]
+    return next(iter(filled or found * (id_field is not None)), None)
 
 
 def _as_name(value: Any, position: int) -> str:
@@ -86,15 +105,21 @@ def lonlat_bounds(grid: GeoBox) -> list[float]:
     return list(transformer(str(grid.crs), LONLAT).transform_bounds(*grid.boundingbox.bbox, densify_pts=64))
 
 
+def fits_when_swapped(geometries: Sequence[shapely.Geometry], grid: GeoBox) -> NDArray[np.bool_]:
+    """Which geometries miss a grid, and would meet it with longitude and latitude exchanged."""
+    shapes, outline = np.array(geometries, object), to_lonlat(grid.extent.geom, str(grid.crs))
+    misses = ~shapely.intersects(outline, shapes)
+    misses[misses] = shapely.intersects(outline, swapped(shapes[misses]))
+    return misses
+
+
 def place(geometries: Sequence[shapely.Geometry], grid: GeoBox) -> Placement:
     """Find the pixels of geometries given in longitude and latitude."""
     shapes = np.array(geometries, object)
-    if (lines := np.flatnonzero(shapely.get_dimensions(shapes) == 1)).size:
-        raise InputError(f"Zone {lines[0] + 1} is a line, which has no area. Close it into a polygon, or buffer it.")
     # A projection folds or fails far from its centre, so zones are first cut to the cube's surroundings.
     surroundings = widened(to_lonlat(grid.extent.geom, str(grid.crs)), 0.1)
     shapely.prepare(surroundings)
-    far = ~shapely.covers(surroundings, shapes)
+    far = ~shapely.covers(surroundings, shapes) & ~shapely.is_empty(shapes)
     shapes[far] = [_cut(geometry, surroundings) for geometry in shapes[far]]
     to_pixels = ~grid.transform
     shapes = shapely.transform(_projected(shapes, grid), lambda xy: np.column_stack(to_pixels * tuple(xy.T)))

@@ -10,7 +10,8 @@ import logging
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 from canopycube.errors import InputError, UnreachableError
 from canopycube.io.confinement import permit
@@ -30,14 +31,48 @@ _YEAR_FIRST = re.compile(r"(\d{4})[-/. ](\d\d?)[-/. ](\d\d?)|(\d{4})(\d\d)(\d\d)
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4})")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<group>[,. '])\d{3}((?P=group)\d{3})*(?P<decimals>(?!(?P=group))[.,]\d+)?")
+_ONE_MARK_BEFORE_THREE = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_DECIMAL_MARKS = {".", ","}
 
 logger = logging.getLogger(__name__)
+# How much a row's cells look like the header that is wanted.
+HeaderRank = Callable[[list[str]], int]
+_Record = tuple[int, list[str]]
 
 
 class Row(dict[str, str]):
     """A table's row: trimmed cells by normalised column name, and the `line` of the file on which it ends."""
 
     line: int
+
+
+@dataclass(frozen=True)
+class Table:
+    """A header as it is written, and the cells of each row under it, with the line on which the row ends."""
+
+    header: list[str]
+    records: list[_Record]
+
+    def rows(self, required: Sequence[str], name: str) -> list[Row]:
+        """The rows by normalised column name. `name` is the file's, for messages."""
+        keys = [normal_key(title) for title in self.header]
+        if not keys:
+            raise InputError(f"{name} is empty; it needs a header row with {', '.join(required) or 'column names'}")
+        if missing := [column for column in required if column not in keys]:
+            raise InputError(f"{name} has no column {missing[0]!r}; its header row needs {', '.join(required)}")
+        if repeated := [column for column in keys if column and keys.count(column) > 1]:
+            raise InputError(f"{name} has two columns named {repeated[0]!r}; remove or rename one")
+        return [_row(keys, cells, line, name) for line, cells in self.records]
+
+    def by_title(self) -> list[dict[str, str]]:
+        """The rows under their own titles. A column whose title is missing or taken gets its number."""
+        titles: dict[str, int] = {}
+        for at, title in enumerate(self.header):
+            if title or any(cells[at] for _, cells in self.records if at < len(cells)):
+                titles[title if title and title not in titles else f"{title or 'column'} {at + 1}"] = at
+        return [
+            {title: cells[at] if at < len(cells) else "" for title, at in titles.items()} for _, cells in self.records
+        ]
 
 
 def read_bytes(location: str, limit: int = MAX_TEXT_BYTES) -> bytes:
@@ -106,20 +141,36 @@ def read_table(location: str, required: Sequence[str] = ()) -> list[Row]:
 
     Empty rows, comment lines and repeats of the header are left out. Short rows are filled with empty cells.
     """
-    name, text = without_secrets(location), read_text(location)
+    name, keys = without_secrets(location), [normal_key(column) for column in required]
+    table = parse_table(read_text(location), name, lambda cells: len(set(keys) & set(map(normal_key, cells))))
+    return table.rows(keys, name)
+
+
+def parse_table(text: str, name: str, rank: HeaderRank) -> Table:
+    """Split delimited text by the separator that gives the best header. A comma loses ties, as titles hold some."""
+    start = "\n".join(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN])
     try:
-        separator, header, header_line = _find_header(text, [normal_key(column) for column in required], name)
+        scores = {
+            separator: max((_score(record, rank) for record in _records(start, separator)), default=())
+            for separator in "\t;|,"
+        }
         # A quotation that is never closed swallows every later row, and this last line with them.
-        *records, (_, last) = _records(f"{text}\n\0", separator)
+        *records, (_, last) = _records(f"{text}\n\0", max(scores, key=scores.__getitem__))
         if last != ["\0"]:
             raise csv.Error("a quotation is never closed")
-        body = ((line, cells) for line, cells in records if line > header_line and not _repeats(cells, header))
-        return [_row(header, cells, line, name) for line, cells in body]
     except csv.Error as error:
         raise InputError(f"{name} is not a readable table ({error}); check its quotation marks") from None
+    return _under_header(records, rank)
 
 
-def _records(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+def table_of(sheet: Sequence[list[str]], rank: HeaderRank) -> Table:
+    """Find the header among the rows of a sheet."""
+    return _under_header([(line, cells) for line, cells in enumerate(sheet, 1) if any(cells)], rank)
+
+
+def _records(text: str, separator: str) -> Iterator[_Record]:
+    # A boundary in WKT is one cell, and may be longer than the module's default limit.
+    csv.field_size_limit(MAX_TEXT_BYTES)
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     for record in reader:
         cells = [cell.strip().strip("\u200b\ufeff") for cell in record]
@@ -128,24 +179,16 @@ def _records(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
             yield reader.line_num, cells
 
 
-def _find_header(text: str, required: list[str], name: str) -> tuple[str, list[str], int]:
-    """Return the separator, columns and line of the first row that has the most required, then the most, columns."""
-    start = "\n".join(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN])
-    candidates = [
-        (separator, [normal_key(cell) for cell in cells], line)
-        for separator in ",;\t|"
-        for line, cells in _records(start, separator)
-    ]
-    if not candidates:
-        raise InputError(f"{name} is empty; it needs a header row with {', '.join(required) or 'column names'}")
-    separator, header, line = max(
-        candidates, key=lambda found: (len(set(required) & set(found[1])), sum(map(bool, found[1])), -found[2])
-    )
-    if missing := [column for column in required if column not in header]:
-        raise InputError(f"{name} has no column {missing[0]!r}; its header row needs {', '.join(required)}")
-    if repeated := [column for column in header if column and header.count(column) > 1]:
-        raise InputError(f"{name} has two columns named {repeated[0]!r}; remove or rename one")
-    return separator, header, line
+def _score(record: _Record, rank: HeaderRank) -> tuple[int, ...]:
+    """The header is the first row that has the highest rank, then the most columns."""
+    line, cells = record
+    return rank(cells), sum(map(bool, cells)), -line
+
+
+def _under_header(records: list[_Record], rank: HeaderRank) -> Table:
+    start, header = max(records[:_HEADER_WITHIN], key=lambda record: _score(record, rank), default=(0, []))
+    keys = [normal_key(title) for title in header]
+    return Table(header, [(line, cells) for line, cells in records if line > start and not _repeats(cells, keys)])
 
 
 def _repeats(cells: list[str], header: list[str]) -> bool:
@@ -224,3 +267,31 @@ def parse_number(text: str, decimal_comma: bool = False) -> float:
     if not _NUMBER.fullmatch(plain) or not math.isfinite(float(plain)):
         raise InputError(f"{text!r} is not a number; write it as in 0.25")
     return float(plain)
+
+
+def decimal_marks(cell: str, *, whole: bool = False) -> set[str]:
+    """The decimal mark that a number shows, if any: its last mark, or the other one if that groups thousands."""
+    cell = _bare(cell)
+    last = set(re.findall("[.,]", cell)[-1:])
+    if _ONE_MARK_BEFORE_THREE.fullmatch(cell):
+        return _DECIMAL_MARKS - last if whole and not cell.endswith("000") else set()
+    return _DECIMAL_MARKS - last if any(cell.count(mark) > 1 for mark in last) else last
+
+
+def parse_amount(cell: str, marks: set[str]) -> float:
+    """Read a number. Whether 13.500 is thousands or decimals is told from the decimal `marks` of the others."""
+    if not _ONE_MARK_BEFORE_THREE.fullmatch(text := _bare(cell)):
+        return parse_number(text)
+    units, mark, digits = text[:-4], text[-4], text[-3:]
+    decimal = f"{units}.{digits}"
+    if len(marks) != 1:
+        plain = units if digits == "000" else f"{decimal}0"
+        raise InputError(
+            f"{text!r} could be thousands or decimals, and the other numbers do not tell which. "
+            f"Write {units}{digits} or {plain}"
+        )
+    return float(decimal if mark in marks else units + digits)
+
+
+def _bare(cell: str) -> str:
+    return unicodedata.normalize("NFKC", cell).lstrip("'+ ")

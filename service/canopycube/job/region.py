@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import shapely
 
 from canopycube.errors import InputError
-from canopycube.geo.geometry import area_km2, project, wrapped
+from canopycube.geo.geometry import area_km2, wrapped
 from canopycube.io.storage import without_secrets
 from canopycube.io.text import normal_key
 from canopycube.io.vectors import Feature, read_features
@@ -17,8 +17,6 @@ from canopycube.job.units import find_units
 
 if TYPE_CHECKING:
     from canopycube.job.settings import Job
-
-__all__ = ["Feature", "area_km2", "box_region", "project", "read_features", "read_region", "read_whole_region"]
 
 MAX_AREA_KM2 = 25_000_000
 _ORDER = "write [west, south, east, north] in degrees"

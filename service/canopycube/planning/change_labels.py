@@ -7,9 +7,10 @@ from odc.geo.geobox import GeoBox
 
 from canopycube.errors import InputError
 from canopycube.geo.geometry import project
+from canopycube.io.shapes import swapped
 from canopycube.io.text import normal_key
+from canopycube.io.vectors import read_features
 from canopycube.job import Job
-from canopycube.job.region import read_features
 
 _LOSS = ("loss", "deforestation", "deforested", "change", "changed", "1", "true", "yes")
 _UNCHANGED = ("unchanged", "stable", "none", "no change", "0", "false", "no")
@@ -32,12 +33,15 @@ def read_change_labels(job: Job, region: shapely.Geometry, grid: GeoBox) -> list
         raise InputError("change.labels is set, but one epoch has no change. Add an epoch, or remove change.labels.")
     assert grid.crs is not None
     labels = []
-    for number, feature in enumerate(read_features(source), start=1):
+    features = read_features(source)
+    for feature in features:
         fields = {normal_key(name): value for name, value in feature.properties.items()}
-        where = f"Feature {number} of {source}"
+        where = f"Feature {feature.number} of {source}"
         label = _meaning(fields.get(normal_key(job.change.label_field)), where, job), _period(fields, where, job)
         if region.intersects(feature.geometry):
             labels.append(ChangeLabel(project(feature.geometry, grid.crs.proj), label[1], label[0]))
+    if not labels and any(region.intersects(swapped(feature.geometry)) for feature in features):
+        raise InputError(f"{source} fits the region only when longitude and latitude are swapped. Put longitude first.")
     for period in {label.period for label in labels} or job.periods:
         if len({label.is_loss for label in labels if label.period == period}) < 2:
             raise InputError(

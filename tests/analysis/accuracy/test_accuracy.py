@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pyogrio
 import pytest
+import shapely
 
 import canopycube
 from canopycube.analysis.accuracy.estimators import Z_95, StratifiedSample, estimate, sample_size
@@ -133,6 +134,19 @@ def test_totals_in_any_language_are_not_a_class(command, tmp_path, column, row, 
     assert summed["classes"] == plain["classes"] and len(summed["warnings"]) == warned
 
 
+@pytest.mark.parametrize(
+    ("title", "first", "second", "is_read"),
+    [("pixels", 20000, 1090000, True), ("Class code", 3, 15, True), ("DN", 3, 15, False), ("N_h", 900, 900, False)],
+)
+def test_pixel_counts_and_class_codes_are_not_a_class(command, tmp_path, title, first, second, is_read):
+    (file := tmp_path / "counts.csv").write_text(f"map,mapped_ha,{title},a,b\na,10,{first},40,10\nb,90,{second},2,98\n")
+    if is_read:
+        classes = command("assess", "--counts", file, "--json")["classes"]
+        assert {name: classes[name]["area_ha"]["value"] for name in classes} == pytest.approx({"a": 9.8, "b": 90.2})
+    else:
+        assert repr(title.lower()) in command("assess", "--counts", file, exits=2)
+
+
 @pytest.fixture(scope="module")
 def frontier(tmp_path_factory):
     """A map with errors at the edges of clearings and scattered elsewhere, then a version without; and the truth."""
@@ -196,17 +210,34 @@ def test_a_sample_of_cover_estimates_the_forest_under_cloud_too(command, assess,
     assert classes["forest"]["area_ha"]["value"] == pytest.approx(epoch["forest_ha"] + epoch["unobserved_ha"], rel=1e-5)
 
 
-@pytest.mark.parametrize("suffix", ["csv", "xlsx", "ods", "gpkg"])
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "ods", "gpkg", "shp", "geojson"])
 def test_a_sample_comes_back_reordered_and_respelt_in_any_format(command, assess, labelled, frontier, tmp_path, suffix):
     edited = labelled.sort_values("stratum").round(2)
     edited["reference"] = edited["reference"].str.replace("_", " ").str.title() + " "
     path = tmp_path / f"edited.{suffix}"
     if suffix == "csv":
         edited.rename(columns=str.upper).to_csv(path, sep=";", decimal=",", encoding="utf-16", index=False)
+    elif suffix in ("shp", "geojson"):
+        points = shapely.to_wkb(shapely.points(edited["lon"], edited["lat"]))
+        columns = [edited[name].to_numpy() for name in edited]
+        pyogrio.raw.write(str(path), points, columns, list(edited), geometry_type="Point", crs="EPSG:4326")
     else:
         pyogrio.raw.write(str(path), None, [edited[name].to_numpy() for name in edited], list(edited))
     loss = command("assess", frontier[0], path, "--json")["classes"]["loss"]
     assert loss["area_ha"] == pytest.approx(assess(labelled)["classes"]["loss"]["area_ha"])
+
+
+def test_a_sample_comes_back_from_collect_earth_online(assess, labelled):
+    uploaded = labelled.drop(columns=["id", "lon", "lat"]).assign(reference="").add_prefix("pl_")
+    plots = uploaded.assign(plotid=labelled["id"], flagged="false")
+    samples = plots.assign(**{"What happened?": labelled["reference"]})
+    shares = plots.join(100.0 * pd.get_dummies(labelled["reference"], prefix="Change", prefix_sep=":"))
+    flagged = samples[:1].assign(**{"flagged": "true", "What happened?": ""})
+    expected = assess(labelled)["classes"]
+    for download in (pd.concat([flagged, samples, samples[:5]]), shares):
+        assert assess(download)["classes"] == expected
+    assert "labelled both" in assess(pd.concat([samples, samples[:1].assign(**{"What happened?": "water"})]), exits=2)
+    assert "has no reference" in assess(plots, exits=2)
 
 
 def test_a_geopackage_holds_the_points_and_waits_for_labels(command, frontier, labelled, tmp_path):

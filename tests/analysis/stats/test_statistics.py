@@ -135,6 +135,18 @@ def test_awkward_zones_are_each_reported_as_such(cube, tmp_path):
     assert table["loss_ha"][7:].isna().all()
 
 
+def test_a_zone_that_was_not_fully_measured_keeps_its_row_and_never_reads_as_clear(command, planted, tmp_path):
+    lost = pixel_box(GRID, 200, 210, 200, 210)
+    shapes = [None, shapely.LineString(lost.exterior.coords[:2]), shapely.transform(lost, lambda xy: xy[:, ::-1])]
+    shapes += [pixel_box(GRID, 10, 20, 1140, 1160), lost]
+    (file := tmp_path / "zones.csv").write_text("note;wkt\n" + "".join(f"-;{shape or ''}\n" for shape in shapes))
+    zones = command("stats", planted, "--zones", file, "--json")["zones"]
+    assert [zone["zone"] for zone in zones] == ["1", "2", "3", "4", "5"]
+    for zone, reason in zip(zones, ("not measured: it has no geometry", "is a line", "swapped")):
+        assert reason in zone["status"] and zone["loss_ha"] is zone["unchecked_ha"] is None
+    assert [zones[3]["unchecked_ha"], zones[4]["loss_ha"]] == pytest.approx([100 * PIXEL_HA] * 2, rel=1e-3)
+
+
 def test_a_zone_as_large_as_the_world_holds_the_whole_cube(cube, tables):
     world = cube.canopy.stats([-180, -90, 180, 90]).iloc[0]
     assert (world["status"], world["area_ha"]) == ("partly outside", pytest.approx(tables["zone"]["area_ha"][0]))

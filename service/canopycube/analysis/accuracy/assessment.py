@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 
 from canopycube.analysis.accuracy.estimators import StratifiedSample, estimate
-from canopycube.analysis.accuracy.strata import OUTSIDE, UNOBSERVED, Census, Theme
+from canopycube.analysis.accuracy.labels import UNKNOWN, plain, read_labels, read_sample
+from canopycube.analysis.accuracy.strata import OUTSIDE, Census, Theme
 from canopycube.analysis.readers import steps
 from canopycube.analysis.stored import open_marked, unit_warnings
 from canopycube.analysis.windows import Window, grid_of, map_windows, window_edges
@@ -18,23 +19,24 @@ from canopycube.cube.versions import VersionChoice
 from canopycube.errors import InputError
 from canopycube.geo.areas import pixel_hectares
 from canopycube.geo.boxes import Box
+from canopycube.io.plot_columns import words_of
 from canopycube.io.spreadsheets import amounts, read_rows, whole_numbers
 from canopycube.io.text import Row, normal_key
 
-SAMPLE_COLUMNS = ("id", "reference", "layer", "version", "row", "col", "points", "stratum")
-UNKNOWN = "unknown"
 _ADVISED_POINTS = 20
+_DESCRIPTIONS = {"pixel", "pixels", "px", "npix", "pixeles", "count", "code", "codigo", "id", "value", "gridcode"}
+_DESCRIPTIONS |= {"ha", "hectares", "km2", "class", "classe", "clase", "weight", "wi", "share", "proportion", "percent"}
 _TOTALS = ("total", "totals", "row_total", "column_total", "grand_total", "sum")
 
 
 def assess_sample(location: str, sample: str, version: VersionChoice = None) -> dict[str, Any]:
     """Assess a version with a labelled sample. The strata are always those of the version that it was drawn from."""
-    rows = read_rows(sample, SAMPLE_COLUMNS)
+    rows = read_sample(sample)
     drawn_from = open_marked(location, _the_one(rows, "version"))
     kind, _, step = _the_one(rows, "layer").partition(" ")
     dim = "epoch" if kind.lower() == "cover" else "period"
     names = steps(drawn_from, dim)
-    axis = {dim: next((name for name in names if step not in names and _plain(name) == _plain(step)), step)}
+    axis = {dim: next((name for name in names if step not in names and plain(name) == plain(step)), step)}
     design = Census.taken(drawn_from, Theme.chosen(drawn_from, **axis))
     if version is None:
         return assess_rows(rows, design, design)
@@ -44,12 +46,12 @@ def assess_sample(location: str, sample: str, version: VersionChoice = None) -> 
 
 def assess_rows(rows: Sequence[Row], design: Census, assessed: Census) -> dict[str, Any]:
     theme = design.theme
-    reference = _labels(rows, theme)
+    rows, reference, notes = read_labels(rows, theme)
     numbers = whole_numbers(rows, ("row", "col", "points"))
     pixels = _pixels(rows, numbers[:, :2], grid_of(design.cube))
     mapped, stratum, hectares = _look_up(design.cube, theme, pixels)
     for row, code in zip(rows, stratum):
-        if code == OUTSIDE or _plain(row["stratum"]) != _plain(theme.strata[code]):
+        if code == OUTSIDE or plain(row["stratum"]) != plain(theme.strata[code]):
             raise InputError(
                 f"Point {row['id']} is not in the stratum {row['stratum']!r} of this cube. Give the cube that the "
                 "sample was drawn from, and change no column but `reference`."
@@ -58,7 +60,7 @@ def assess_rows(rows: Sequence[Row], design: Census, assessed: Census) -> dict[s
         mapped = _look_up(assessed.cube, theme, pixels)[0]
     known, present = reference != UNKNOWN, np.flatnonzero(design.sizes)
     counts = np.bincount(stratum[known], minlength=len(theme.strata))
-    warnings = unit_warnings(design.cube)
+    warnings = notes + unit_warnings(design.cube)
     warnings += _check_counts({theme.strata[s]: int(counts[s]) for s in present if counts[s] < design.sizes[s]})
     if (drawn := numbers[:, 2].max()) > known.sum():
         left_out = f"{drawn - known.sum()} of the {drawn} points are missing or unknown"
@@ -84,8 +86,12 @@ def assess_counts(location: str) -> dict[str, Any]:
     mapped = {normal_key(row["map"]) for row in rows}
     others = [column for column in rows[0] if column not in ("map", "mapped_ha", *_TOTALS)]
     columns = [column for column in others if column in mapped or any(row[column][:1].isdigit() for row in rows)]
+    described = [column for column in columns if column not in mapped and _describes_rows(column, rows, mapped)]
+    columns = [column for column in columns if column not in described]
     rows, columns, counts, warnings = _without_totals(rows, columns, whole_numbers(rows, columns, empty=0))
+    warnings += [f"The column {name!r} does not hold counts of a class, so it is left out." for name in described]
     names, mapped = _class_names(rows, columns), {normal_key(row["map"]) for row in rows}
+    _refuse_unlikely_classes(columns, counts, mapped)
     mapped_ha = np.array(amounts(rows, "mapped_ha"))
     if not mapped_ha.any():
         raise InputError("Every mapped_ha is 0. Give the hectares that the map has of each class.")
@@ -106,6 +112,25 @@ def assess_counts(location: str) -> dict[str, Any]:
     )
     areas = {row["map"]: float(hectares) for row, hectares in zip(rows, mapped_ha)}
     return _result(sample, list(names.values()), areas, float(mapped_ha.sum()), warnings)
+
+
+def _describes_rows(column: str, rows: list[Row], classes: set[str]) -> bool:
+    """Whether a column is named as a size or a code, or numbers the classes one by one."""
+    cells = [row[column] for row in rows]
+    numbering = ([str(first + step) for step in range(len(classes))] for first in (0, 1))
+    return bool(words_of(column) & _DESCRIPTIONS) or (len(classes) > 2 and cells in numbering)
+
+
+def _refuse_unlikely_classes(columns: list[str], counts: NDArray[np.int64], mapped: set[str]) -> None:
+    """A class that the map lacks is rare. Codes come before the classes, and pixel counts outweigh them."""
+    is_mapped = np.array([column in mapped for column in columns])
+    for at, (column, values) in enumerate(zip(columns, counts.T)):
+        is_code = not is_mapped[:at].any() and len(set(values)) == len(values) and values[1:].all()
+        if column not in mapped and (is_code or values.sum() > counts[:, is_mapped].sum()):
+            raise InputError(
+                f"The column {column!r} names no class of `map`, and looks like pixel counts or class codes. "
+                "Remove it, or if it is a class, give it a row with a mapped_ha of 0."
+            )
 
 
 def _without_totals(
@@ -166,19 +191,6 @@ def _check_counts(points: dict[str, int]) -> list[str]:
     return [f"Intervals may be too narrow, with under {_ADVISED_POINTS} points in each of: {few}."] if few else []
 
 
-def _labels(rows: Sequence[Row], theme: Theme) -> NDArray[np.str_]:
-    choices = [name for name in theme.classes if name != UNOBSERVED] + [UNKNOWN]
-    spellings = {_plain(name): name for name in choices}
-    if theme.kind == "change":
-        spellings |= {f"{code}{end}": name for code, name in enumerate(theme.classes) if code for end in ("", ".0")}
-    if wrong := [row for row in rows if _plain(row["reference"]) not in spellings]:
-        first = wrong[0]
-        found = f"the reference {first['reference']!r}" if first["reference"] else "no reference"
-        more = f", and {len(wrong) - 1} more points need one too" if len(wrong) > 1 else ""
-        raise InputError(f"Point {first['id']} has {found}{more}. Write one of: {', '.join(choices)}.")
-    return np.array([spellings[_plain(row["reference"])] for row in rows])
-
-
 def _pixels(rows: Sequence[Row], places: NDArray[np.int64], grid: GeoBox) -> NDArray[np.int64]:
     seen: dict[tuple[int, int], str] = {}
     for row, pixel in zip(rows, map(tuple, places.tolist())):
@@ -213,7 +225,3 @@ def _the_one(rows: Sequence[Row], column: str) -> str:
         found = ", ".join(map(repr, list(values.values())[:3])) or "nothing"
         raise InputError(f"The sample's `{column}` holds {found}. Give the rows of one sample, as they were drawn.")
     return next(iter(values.values()))
-
-
-def _plain(label: str) -> str:
-    return normal_key(label).replace("_", "").lstrip("'")

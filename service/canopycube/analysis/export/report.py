@@ -94,7 +94,9 @@ def _class_title(name: str) -> str:
 
 
 def _most_loss_first(zone: dict[str, Any]) -> tuple[float, ...]:
-    return tuple(-(zone.get(column) or 0) for column in ("loss_after_ha", "loss_undetermined_ha", "loss_ha"))
+    """Zones with no figures come before all others, so that a long list never hides them."""
+    losses = (zone.get(column) or 0 for column in ("loss_after_ha", "loss_undetermined_ha", "loss_ha"))
+    return zone["area_ha"] > 0, *(-loss for loss in losses)
 
 
 def _epoch_facts(cube: xr.Dataset, record: dict[str, Any]) -> list[dict[str, Any]]:

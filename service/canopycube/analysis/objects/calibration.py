@@ -157,11 +157,11 @@ def _plot_pixels(cube: xr.Dataset, pair: Pair, whole: Box, location: str) -> NDA
 def _read_plots(location: str, pair: Pair) -> tuple[NDArray[np.object_], NDArray[np.int64]]:
     """Each plot in the cube's CRS, and its class from 1. A point stands for three by three pixels of the cube."""
     shapes, codes = [], []
-    for number, feature in enumerate(read_features(location), 1):
+    for feature in read_features(location):
         value = {normal_key(key): value for key, value in feature.properties.items()}.get("class")
         word = _SPELLINGS.get(normal_key(str(value)), normal_key(str(value)))
         if word not in PLOT_CLASSES:
-            where = f"Feature {number} of {without_secrets(location)}"
+            where = f"Feature {feature.number} of {without_secrets(location)}"
             raise InputError(f"{where} has class = {value!r}. Give each plot a `class` of {', '.join(PLOT_CLASSES)}.")
         shape = project(feature.geometry, pair.grid.crs)
         shapes.append(shape if shape.area else shape.buffer(1.5 * abs(pair.grid.transform.a), cap_style="square"))

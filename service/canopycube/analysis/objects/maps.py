@@ -104,7 +104,7 @@ def _in_memory(location: str, crs: str) -> tuple[pd.DataFrame, _Finder]:
         rows = np.sort(tree.query(part.extent.geom))
         return rows, shapes[rows]
 
-    return pd.DataFrame([feature.properties for feature in features], range(1, len(features) + 1)), find
+    return pd.DataFrame([feature.properties for feature in features], [f.number for f in features]), find
 
 
 def _indexed(location: str, crs: str) -> tuple[pd.DataFrame, _Finder]:

@@ -4,6 +4,7 @@ import datetime as dt
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -35,13 +36,18 @@ from canopycube.analysis.windows import (
     require_joined_periods,
     window_edges,
 )
-from canopycube.analysis.zones import Placement, as_features, place, zone_names
+from canopycube.analysis.zones import Placement, as_zones, fits_when_swapped, place, zone_names
 from canopycube.cube.modis import MEASURED_CLASSES, measured_variable
 from canopycube.errors import InputError
+from canopycube.geo.areas import pixel_hectares
 from canopycube.geo.boxes import Box
+from canopycube.geo.geometry import area_km2
 from canopycube.io.text import parse_date
+from canopycube.io.vectors import Feature, describe_problems
 
 TABLES = ("zone", "epoch", "period", "year")
+NOT_MEASURED = "not measured"
+_SWAPPED = "outside, but fits when longitude and latitude are swapped"
 _COVER_COLUMNS = ("forest_ha", "non_forest_ha", "water_ha", "unobserved_ha")
 _CHANGE_COLUMNS = ("loss_ha", "gain_ha", "stable_forest_ha", "stable_non_forest_ha", "water_ha", "unobserved_ha")
 
@@ -87,7 +93,8 @@ def summarize(
     _check(cube, with_change=since is not None)
     day = None if since is None else np.datetime64(parse_date(str(since)))
     grid = grid_of(cube)
-    names, placement = _zones(cube, grid, zones, id_field)
+    features = [] if zones is None else as_zones(zones)
+    names, placement = _zones(cube, grid, features, id_field)
     question = _question(cube, grid, day)
     totals = _Totals(len(names))
     parts = placement.spans.by_window(window_edges(cube, "y"), window_edges(cube, "x"))
@@ -96,7 +103,8 @@ def summarize(
     for present, sums in map_windows(cube, partial(_sum_window, question), work):
         for figure, values in sums.items():
             totals.sums[figure][present] += values
-    status = _status(totals, placement) if zones is not None else ["inside"]
+    status = _status(totals, placement, features, grid) if features else ["inside"]
+    totals.sums[Figure("zone", None, "unchecked_ha")] += _outside_ha(totals, status, features, grid)
     tables = {"zone": _zone_table(cube, totals, status, day), "epoch": _epoch_table(cube, totals)}
     if steps(cube, "period"):
         tables |= {"period": _period_table(cube, totals), "year": _year_table(totals)}
@@ -106,7 +114,8 @@ def summarize(
         tables["zone"]["small_loss_ha"] = small.groupby(level=0).sum(min_count=1)
     for table in tables.values():
         table.insert(0, "zone", np.array(names, object)[table.index])
-    return Statistics(tables, None if day is None else day.item(), _warnings(cube, tables["zone"], day))
+    warnings = _warnings(cube, status, day) + _reading_warnings(features)
+    return Statistics(tables, None if day is None else day.item(), warnings)
 
 
 def _check(cube: xr.Dataset, *, with_change: bool) -> None:
@@ -124,9 +133,10 @@ def _question(cube: xr.Dataset, grid: GeoBox, since: np.datetime64 | None) -> Qu
     return Question(grid, steps(cube, "epoch"), steps(cube, "period"), middles, int(cutoff), Evidence.of(cube), *extras)
 
 
-def _zones(cube: xr.Dataset, grid: GeoBox, zones: Any, id_field: str | None) -> tuple[list[str], Placement]:
-    if zones is not None:
-        features = as_features(zones)
+def _zones(
+    cube: xr.Dataset, grid: GeoBox, features: list[Feature], id_field: str | None
+) -> tuple[list[str], Placement]:
+    if features:
         return zone_names(features, id_field), place([feature.geometry for feature in features], grid)
     if id_field is not None:
         raise InputError(f"{id_field!r} would name zones, but none were given. Add the file of zones.")
@@ -162,16 +172,28 @@ class _Totals:
         return {name: np.where(self.mapped, self.sums[Figure(table, step, name)], np.nan) for name in names}
 
 
-def _status(totals: _Totals, placement: Placement) -> list[str]:
+def _status(totals: _Totals, placement: Placement, features: list[Feature], grid: GeoBox) -> list[str]:
     notes = {
         "partly outside": placement.overhangs | (totals.sums[Figure("zone", None, "beyond_region")] > 0),
         "smaller than a pixel": placement.small,
         "overlaps": totals.sums[Figure("zone", None, "overlap_ha")] > 0,
     }
-    return [
-        (", ".join(note for note, holds in zip(notes, flags) if holds) or "inside") if mapped else "outside"
-        for mapped, *flags in zip(totals.mapped, *notes.values())
-    ]
+    status = [", ".join(compress(notes, flags)) or "inside" for flags in zip(*notes.values())]
+    unmapped = np.flatnonzero(~totals.mapped)
+    for at, is_swapped in zip(unmapped, fits_when_swapped([features[at].geometry for at in unmapped], grid)):
+        problem = features[at].problem
+        status[at] = f"{NOT_MEASURED}: {problem}" if problem else _SWAPPED if is_swapped else "outside"
+    return status
+
+
+def _outside_ha(totals: _Totals, status: list[str], features: list[Feature], grid: GeoBox) -> Column:
+    """The part of each partly mapped zone that the cube leaves out: at least a pixel, or the zone if it is smaller."""
+    outside, inside = np.zeros(len(status)), totals.sums[Figure("zone", None, "area_ha")]
+    pixel_ha = pixel_hectares(grid[:1, :1]).item()
+    for at in np.flatnonzero([note.startswith("partly outside") for note in status]):
+        whole = 100 * area_km2(features[at].geometry)
+        outside[at] = max(whole - inside[at], min(pixel_ha, whole or pixel_ha))
+    return outside
 
 
 def _zone_table(cube: xr.Dataset, totals: _Totals, status: list[str], since: np.datetime64 | None) -> pd.DataFrame:
@@ -248,19 +270,31 @@ def _year_table(totals: _Totals) -> pd.DataFrame:
     return _stacked(rows).query("loss_ha > 0")
 
 
-def _warnings(cube: xr.Dataset, zones: pd.DataFrame, since: np.datetime64 | None) -> list[str]:
+def _warnings(cube: xr.Dataset, status: list[str], since: np.datetime64 | None) -> list[str]:
     found = unit_warnings(cube)
     first, last = epoch_days(cube, "start")[0], epoch_days(cube, "end")[-1]
     if since is not None and not first <= since < last:
         found.append(f"The cube covers {first} to {last}, so it has no view on one side of {since}. See unchecked_ha.")
     consequences = {
         "outside": "Zones wholly or partly outside the cube: {}. Only the part inside is measured.",
+        "swapped": "Zones that fit the cube only when longitude and latitude are swapped: {}. Put longitude first.",
         "overlaps": "Zones that overlap: {}. Their hectares do not add up to a total.",
         "smaller than a pixel": "Zones smaller than a pixel: {}. They take the class of the pixels under them.",
     }
     for note, consequence in consequences.items():
-        if count := int(zones["status"].str.contains(note).sum()):
-            found.append(consequence.format(f"{count:,} of {len(zones):,}"))
+        if count := sum(note in text for text in status if not text.startswith(NOT_MEASURED)):
+            found.append(consequence.format(f"{count:,} of {len(status):,}"))
+    return found
+
+
+def _reading_warnings(features: list[Feature]) -> list[str]:
+    found = []
+    if count := sum(bool(feature.problem) for feature in features):
+        found.append(f"Zones that are not measured: {count:,} of {len(features):,}. {describe_problems(features)}")
+    if count := sum(feature.point is not None for feature in features):
+        found.append(f"Points that are measured as circles of their area, or of 4 ha if they give none: {count:,}.")
+    if count := sum(feature.geometry.geom_type.endswith("Point") for feature in features):
+        found.append(f"Points with no area: {count:,}. One pixel cannot clear a plot, so add a column `area_ha`.")
     return found
 
 
