@@ -3,12 +3,19 @@
 import hashlib
 import inspect
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
+from functools import cached_property, partial
+from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numba
 import numpy as np
+from filelock import FileLock
 from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 
 _LIBRARIES = ("numpy", "numba", "llvmlite", "math")
 
@@ -17,7 +24,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     # No fastmath: reordered arithmetic would make values depend on a pixel's place in its block.
     compiled = numba.njit(nogil=True, error_model="numpy")(function)
     if not numba.config.DISABLE_JIT:
-        compiled._cache = _CacheOfConstants(function)
+        compiled._cache = cache = _KernelCache(function)
+        compiled.compile = partial(cache.compile_once, compiled.compile)
     return compiled
 
 
@@ -25,12 +33,42 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(inline="always", error_model="numpy")(function)
 
 
-class _CacheOfConstants(FunctionCache):
-    """Numba builds constants and called kernels into the machine code, but watches only the kernel's own file."""
+def load_runtime() -> None:
+    """Set up what cached kernels need to run. The rest of numba takes half a second, and only compiling needs it."""
+    rtsys.initialize(cpu_target.target_context)
+
+
+class _KernelCache(FunctionCache):
+    """One kernel's machine code on disk, shared by processes."""
+
+    def compile_once(self, compile_or_load: Callable[[Any], Any], signature: Any) -> Any:
+        """Of the processes that need a kernel at once, one compiles it and the others wait, leaving their cores free.
+
+        Numba's own index is not safe for two writers either.
+        """
+        with global_compiler_lock, ExitStack() as stack:
+            if self._index_key(signature, cpu_target.target_context.codegen()) not in self._cache_file._load_index():
+                # Some network disks have no locks.
+                with suppress(OSError, NotImplementedError):
+                    stack.enter_context(self._lock)
+            return compile_or_load(signature)
+
+    def load_overload(self, signature: Any, target_context: Any) -> Any:
+        load_runtime()
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, target_context)
 
     def _index_key(self, *arguments: Any) -> tuple[Any, ...]:
-        built_in = "\n".join(_describe(self._py_func, set()))
-        return *super()._index_key(*arguments), hashlib.sha256(built_in.encode()).hexdigest()
+        return *super()._index_key(*arguments), self._built_in
+
+    @cached_property
+    def _built_in(self) -> str:
+        """Numba builds constants and called kernels into the machine code, but watches only the kernel's own file."""
+        return hashlib.sha256("\n".join(_describe(self._py_func, set())).encode()).hexdigest()
+
+    @cached_property
+    def _lock(self) -> FileLock:
+        return FileLock(Path(self.cache_path, f"{self._impl.filename_base}.lock"))
 
 
 def _describe(value: Any, met: set[FunctionType]) -> Iterator[str]:

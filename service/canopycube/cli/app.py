@@ -1,6 +1,5 @@
 """The table of commands, and the one place where errors become exit codes."""
 
-import gc
 import io
 import sys
 
@@ -29,18 +28,13 @@ def build_app() -> typer.Typer:
     return app
 
 
-def main() -> None:
-    # Imports make many long-lived objects, and collecting among them slows the start.
-    gc.set_threshold(50_000)
+def run_command() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A file or pipe gets every name whole, whatever the locale. A terminal shows what it can.
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
     arguments = [argument for argument in sys.argv[1:] if argument != "--debug"]
     try:
         build_app()(arguments, prog_name="canopycube")
-    except KeyboardInterrupt:
-        # Typer does the same for a command that has started.
-        sys.exit(130)
     except Exception as error:
         if "--debug" in sys.argv:
             raise

@@ -1,14 +1,10 @@
 """The dask cluster that a run uses: the caller's, one at an address, or a local one of its own."""
 
 import logging
-import os
-import signal
 import sys
-import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from importlib.machinery import ModuleSpec
-from multiprocessing import resource_tracker
 from typing import Any
 
 import dask
@@ -18,24 +14,20 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Scheduler
 from distributed.system import MEMORY_LIMIT
 
+from canopycube.engine.template import WORKER_ENVIRONMENT, WORKER_SETUP, has_template, interrupts_kept_from_workers
 from canopycube.errors import InputError, UnreachableError
 
 _CONNECT_SECONDS = 15
 _LOCAL_CONFIG = {
-    "distributed.worker.multiprocessing-method": "spawn",
     "distributed.worker.profile.enabled": False,
+    "distributed.worker.http.routes": [],
     # With a worker on every core, each wake-up of dask's own monitors interrupts a task.
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.tick.cycle": "5s",
     "distributed.admin.system-monitor.interval": "2s",
     "distributed.admin.system-monitor.disk": False,
     "distributed.scheduler.active-memory-manager.start": False,
-    # Tasks allocate and free the same few buffers, and handing them back to the system each time is slow.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 256 * 2**20,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 * 2**20,
-    "distributed.nanny.pre-spawn-environ.MALLOC_ARENA_MAX": 1,
-    "distributed.nanny.pre-spawn-environ.BLOSC_NTHREADS": 1,
-    "distributed.nanny.pre-spawn-environ.GDAL_NUM_THREADS": 1,
+    **{f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in WORKER_ENVIRONMENT.items()},
 }
 
 
@@ -57,16 +49,17 @@ def connect(client: Client | None, scheduler: str | None, workers: int | None, m
 @contextmanager
 def local_cluster(workers: int) -> Iterator[Client]:
     """Single-threaded worker processes, reachable on loopback alone."""
-    with dask.config.set(_LOCAL_CONFIG), _main_not_imported_again(), ExitStack() as stack:
-        with _interrupts_kept_from_workers():
+    # None is the process's default, which the template sets. Given its name, dask would first import pandas.
+    method = {"distributed.worker.multiprocessing-method": None if has_template() else "spawn"}
+    with dask.config.set(_LOCAL_CONFIG | method), _main_not_imported_again(), ExitStack() as stack:
+        with interrupts_kept_from_workers():
             cluster = stack.enter_context(_start_local(workers))
             client = stack.enter_context(Client(cluster, set_as_default=False))
         cluster.scheduler.http_application.add_application(_DashboardOnDemand(cluster.scheduler))
         try:
             yield client
-        except BaseException:
+        finally:
             _kill_workers(cluster)
-            raise
 
 
 def _start_local(workers: int) -> LocalCluster:
@@ -76,55 +69,19 @@ def _start_local(workers: int) -> LocalCluster:
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard": False},
-        preload=["canopycube.engine.worker_setup"],
+        preload=[WORKER_SETUP],
         memory_limit=0,
         silence_logs=logging.CRITICAL,
     )
 
 
 def _kill_workers(cluster: LocalCluster) -> None:
-    """Closing would wait for the running tasks, and a task can be cut short at any point."""
+    """Closing would wait for running tasks and for Python to tidy up, and a worker holds nothing worth keeping."""
     for nanny in list(cluster.workers.values()):
         nanny.close_gracefully()
         if nanny.pid:
             with suppress(psutil.NoSuchProcess):
                 psutil.Process(nanny.pid).kill()
-
-
-@contextmanager
-def _interrupts_kept_from_workers() -> Iterator[None]:
-    """Ctrl-C reaches every process of a terminal.
-
-    Those started here inherit a mask against it. This one gets it afterwards, when there is a whole cluster to close.
-    """
-    if sys.platform == "win32" or threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    # Starting the tracker lifts the mask, so it goes first.
-    _start_quiet_tracker()
-    caught: list[int] = []
-    handler = signal.signal(signal.SIGINT, lambda number, _: caught.append(number))
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        signal.signal(signal.SIGINT, handler)
-    if caught:
-        signal.raise_signal(signal.SIGINT)
-
-
-def _start_quiet_tracker() -> None:
-    """A killed worker leaves Blosc's lock behind. Python's resource tracker removes it, and need not warn the user."""
-    filters = os.environ.get("PYTHONWARNINGS")
-    os.environ["PYTHONWARNINGS"] = ",".join(filter(None, [filters, "ignore:resource_tracker"]))
-    try:
-        resource_tracker.ensure_running()
-    finally:
-        if filters is None:
-            del os.environ["PYTHONWARNINGS"]
-        else:
-            os.environ["PYTHONWARNINGS"] = filters
 
 
 class _DashboardOnDemand(tornado.web.Application):
