@@ -24,6 +24,7 @@ def is_gone(process):
     ("how", "when"),
     [
         ("Ctrl-C", "fitting"),
+        pytest.param("Ctrl-C", "importing", marks=pytest.mark.slow),
         pytest.param("Ctrl-C", "starting workers", marks=pytest.mark.slow),
         pytest.param("kill -9", "fitting", marks=pytest.mark.slow),
     ],
@@ -36,12 +37,14 @@ def test_no_worker_outlives_a_stopped_run_and_the_same_command_finishes_it(fresh
         family = psutil.Process(running.pid)
         if when == "fitting":
             wait_until(lambda: any((fresh_job.parent / "cube.work/done/model").glob("?" * 24)), "a model", 600)
-        children = wait_until(lambda: len(found := family.children()) > 1 and found, "a worker", 600)
+        # Python's resource tracker starts first, then on Linux the template, and then the worker.
+        started = 3 if sys.platform == "linux" and when != "importing" else 2
+        children = wait_until(lambda: len(found := family.children(recursive=True)) >= started and found, "them", 600)
         if how == "Ctrl-C":
             os.killpg(running.pid, signal.SIGINT)
             assert running.wait(120) == 130
             printed = log.read_text()
-            assert printed.endswith("the same command carries on from it.\n"), printed
+            assert printed.endswith("the same command carries on from it.\n") or when == "importing", printed
             assert not any(noise in printed for noise in ("Traceback", "distributed", "Warning")), printed
         else:
             running.kill()

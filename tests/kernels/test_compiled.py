@@ -23,6 +23,13 @@ def doubled(x):
 """
 
 
+def test_of_two_processes_that_need_a_kernel_at_once_only_one_compiles_it(tmp_path):
+    (tmp_path / "limits.py").write_text(LIMITS.format(10, 100, 2))
+    (tmp_path / "uses.py").write_text(KERNELS)
+    processes = [subprocess.Popen([sys.executable, "uses.py"], cwd=tmp_path, stdout=subprocess.PIPE) for _ in range(2)]
+    assert sorted(process.communicate()[0].split() for process in processes) == [[b"112", b"0"], [b"112", b"1"]]
+
+
 def test_a_cached_kernel_follows_the_constants_and_kernels_of_other_modules(tmp_path):
     def run(*constants):
         (tmp_path / "limits.py").write_text(LIMITS.format(*constants))

@@ -117,12 +117,15 @@ def print_result(result: Result) -> None:
 
 
 def _run_job(job: Job, scheduler: str | None, workers: int | None) -> Result:
-    from canopycube import engine
-    from canopycube.cli.progress import TerminalProgress
+    from canopycube.engine.template import loading_libraries
+
+    with loading_libraries():
+        from canopycube.cli.progress import TerminalProgress
+        from canopycube.engine.running import run as run_job
 
     try:
         with TerminalProgress() as progress:
-            result = engine.run(job, scheduler=scheduler, workers=workers, progress=progress)
+            result = run_job(job, scheduler=scheduler, workers=workers, progress=progress)
     except KeyboardInterrupt:
         print("Stopped. Finished work is kept, and the same command carries on from it.", file=sys.stderr)
         raise

@@ -4,6 +4,7 @@ It never runs a task or starts a thread, so forking it is safe, where forking th
 This module is imported before anything heavy.
 """
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -50,6 +51,18 @@ def worker_template() -> Iterator[None]:
 
 def has_template() -> bool:
     return _SERVER._preload_modules == [WORKER_SETUP] and _SERVER._forkserver_pid is not None
+
+
+@contextmanager
+def loading_libraries() -> Iterator[None]:
+    """What imports make lives for good, so the garbage collector need not walk it, now or later."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.set_threshold(50_000)
+        gc.enable()
 
 
 @contextmanager

@@ -8,7 +8,10 @@ from canopycube.io.storage import resolve
 
 
 class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, str_strip_whitespace=True, allow_inf_nan=False)
+    # Validators are built at first use, which workers seldom come to.
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, str_strip_whitespace=True, allow_inf_nan=False, defer_build=True
+    )
 
 
 def from_job_folder(location: str, info: ValidationInfo) -> str:
