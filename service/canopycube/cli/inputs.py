@@ -14,14 +14,14 @@ def scenes(
     source: Annotated[str, typer.Argument(metavar="SOURCE", help="A folder, an archive, a scenes.csv or a STAC file.")],
     json: JsonOption = False,
 ) -> None:
-    """List the Landsat scenes in a folder or file, and say why anything is passed over."""
+    """List the scenes in a folder or file, and say why anything is passed over."""
     from canopycube.sources import list_scenes
 
     listing = list_scenes(source)
     for item in listing.passed_over:
         warn(f"passed over {item.id}: {item.reason}")
     if not listing.scenes and not listing.passed_over:
-        raise InputError(f"{source} holds no Landsat; give a folder of products, a scenes.csv or a STAC file")
+        raise InputError(f"{source} holds no scenes; give a folder of products, a scenes.csv or a STAC file")
     rows = [
         {column: getattr(scene, column) for column in _COLUMNS}
         | {"bands": list(scene.bands), "thermal": scene.thermal is not None, "quality": scene.qa is not None}

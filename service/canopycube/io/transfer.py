@@ -114,6 +114,10 @@ def refusal(location: str, access: str, cause: object) -> InputError:
     return InputError(without_secrets(f"access to {location} is refused ({cause}); {remedy}"))
 
 
+def cache_folder() -> Path:
+    return Path(os.environ.get("CANOPYCUBE_CACHE") or Path.home() / ".cache" / "canopycube")
+
+
 def local_copy(location: str, access: str = "", version: str = "") -> str:
     """Return a local path for a file. A remote one is downloaded once for each machine and `version`."""
     permit(location)
@@ -121,7 +125,7 @@ def local_copy(location: str, access: str = "", version: str = "") -> str:
         return location
     from filelock import FileLock
 
-    folder = Path(os.environ.get("CANOPYCUBE_CACHE") or Path.home() / ".cache" / "canopycube")
+    folder = cache_folder()
     folder.mkdir(parents=True, exist_ok=True)
     target = folder / hashlib.sha256(f"{without_secrets(location)} {version}".encode()).hexdigest()[:32]
     with FileLock(f"{target}.lock"):

@@ -21,18 +21,31 @@ def _as_day(value: Any) -> dt.date:
 Day = Annotated[dt.date, BeforeValidator(_as_day)]
 
 
+def today() -> dt.date:
+    """The day in UTC, by which scenes are dated."""
+    return dt.datetime.now(dt.UTC).date()
+
+
 class Epoch(Table):
+    """Without an `end`, an epoch runs up to the newest scene."""
+
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
     name: str = Field(min_length=1, max_length=64)
     start: Day
-    end: Day
+    end: Day = Field(default_factory=today)
 
     @model_validator(mode="after")
     def _runs_forwards(self) -> Self:
+        if self.end < self.start and self.is_open_ended:
+            raise ValueError(f"epoch {self.name!r} has no end and starts after today, on {self.start}; correct it")
         if self.end < self.start:
             raise ValueError(f"epoch {self.name!r} ends ({self.end}) before it starts ({self.start}); swap the dates")
         return self
+
+    @property
+    def is_open_ended(self) -> bool:
+        return "end" not in self.model_fields_set
 
     @property
     def middle(self) -> dt.date:
@@ -40,20 +53,23 @@ class Epoch(Table):
 
 
 class Yearly(Table):
-    """One epoch a year, named after the year in which its season starts."""
+    """One epoch a year, named after the year in which its season starts. Without `last`, up to the newest scene."""
 
     first: Year
-    last: Year
+    last: Year | None = None
     step: int = Field(1, ge=1)
     season: tuple[str, str] = ("01-01", "12-31")
 
     def epochs(self) -> list[Epoch]:
-        if self.last < self.first:
-            raise ValueError(f"yearly.last ({self.last}) is before yearly.first ({self.first}); swap them")
         start, end = (_month_and_day(text) for text in self.season)
+        last = self.last or today().year - (today() < _day_in(today().year, *start))
+        if last < self.first and self.last is None:
+            raise ValueError(f"the season of yearly.first ({self.first}) has not begun; give an earlier year")
+        if last < self.first:
+            raise ValueError(f"yearly.last ({self.last}) is before yearly.first ({self.first}); swap them")
         return [
             Epoch(name=str(year), start=_day_in(year, *start), end=_day_in(year + (end < start), *end))
-            for year in range(self.first, self.last + 1, self.step)
+            for year in range(self.first, last + 1, self.step)
         ]
 
 
@@ -63,6 +79,8 @@ def in_order(epochs: list[Epoch]) -> list[Epoch]:
         raise ValueError(f"a job needs 1 to {MAX_EPOCHS} epochs; add [[epochs]] tables or a [yearly] table")
     ordered = sorted(epochs, key=lambda epoch: epoch.start)
     for earlier, later in pairwise(ordered):
+        if earlier.is_open_ended:
+            raise ValueError(f"epoch {earlier.name!r} has no end, which only the last epoch may lack; give it one")
         if later.start <= earlier.end:
             raise ValueError(f"epochs {earlier.name!r} and {later.name!r} overlap; end one before the next starts")
     names = [epoch.name for epoch in ordered]

@@ -7,6 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, mod
 from canopycube.job.table import Location, Table, from_job_folder, path_as_text
 
 LANDSAT_CATALOGUES = ("planetary-computer", "earth-search", "usgs")
+IMAGERY_CATALOGUES = (*LANDSAT_CATALOGUES, "nasa-cmr")
 REFERENCE_LAYERS = (
     "mod44b",
     "esa-cci-lc",
@@ -52,18 +53,33 @@ Month = Annotated[int, Field(ge=1, le=12)]
 AttributeValues = Annotated[list[Annotated[str, BeforeValidator(str)]], Field(min_length=1), _ONE_OR_MORE]
 
 
-class LandsatSettings(Table):
-    """Left unset, `max_cloud` and `tiers` are 80 and T1 for a catalogue, and keep every file that the user gathered."""
+class ImagerySettings(Table):
+    """A source of optical scenes. Left unset, `max_cloud` is 80 for a catalogue, and keeps all of the user's files."""
 
-    source: Annotated[str, _PATH, name_or_location(LANDSAT_CATALOGUES)]
+    source: Annotated[str, _PATH, name_or_location(IMAGERY_CATALOGUES)]
     collections: Annotated[tuple[str, ...], _ONE_OR_MORE] = ()
     max_cloud: float | None = Field(None, ge=0, le=100)
-    tiers: Annotated[tuple[Tier, ...], _ONE_OR_MORE] = ()
     months: Annotated[tuple[Month, ...], _ONE_OR_MORE] = ()
     sensors: Annotated[tuple[Annotated[str, BeforeValidator(_upper)], ...], _ONE_OR_MORE] = ()
+    exclude: Annotated[tuple[Annotated[str, Field(min_length=1, max_length=200)], ...], _ONE_OR_MORE] = ()
     best: int | None = Field(None, ge=1)
     requester_pays: bool = False
     skip_budget: float = Field(0.1, ge=0, le=1)
+
+    @property
+    def wanted_tiers(self) -> tuple[str, ...]:
+        return ()
+
+
+class LandsatSettings(ImagerySettings):
+    """Left unset, `tiers` is T1 for a catalogue, and keeps all of the user's files."""
+
+    source: Annotated[str, _PATH, name_or_location(LANDSAT_CATALOGUES)]
+    tiers: Annotated[tuple[Tier, ...], _ONE_OR_MORE] = ()
+
+    @property
+    def wanted_tiers(self) -> tuple[str, ...]:
+        return self.tiers
 
 
 class ReferenceSettings(Table):

@@ -1,14 +1,15 @@
 """The Job: everything that the user asked for, validated."""
 
+import datetime as dt
 from itertools import pairwise
-from typing import Any, Literal
+from typing import Any, Literal, Self, get_args
 
 from pydantic import Field, field_validator, model_validator
 
 from canopycube.io.storage import without_secrets
 from canopycube.job import method, objects
 from canopycube.job.epochs import Epoch, Yearly, in_order
-from canopycube.job.inputs import AttributeValues, LandsatSettings, ReferenceSettings
+from canopycube.job.inputs import AttributeValues, ImagerySettings, LandsatSettings, ReferenceSettings
 from canopycube.job.modis import ModisSettings
 from canopycube.job.table import Location, Table
 
@@ -60,9 +61,9 @@ class Job(Table):
         return in_order([*listed, *(yearly.epochs() if yearly else ())])
 
     @property
-    def imagery(self) -> dict[str, LandsatSettings]:
+    def imagery(self) -> dict[str, ImagerySettings]:
         """The job's sources of optical scenes, by the name of their table. Empty for a map from MODIS alone."""
-        return {name: table for name, table in self if isinstance(table, LandsatSettings)}
+        return {name: table for name in IMAGERY_TABLES if (table := getattr(self, name))}
 
     @property
     def periods(self) -> list[str]:
@@ -72,12 +73,46 @@ class Job(Table):
         return [f"{before.name}-{after.name}" for before, after in pairwise(self.epochs)]
 
     @property
+    def is_open_ended(self) -> bool:
+        """Whether the job runs up to the newest scene. Until that is known, its epochs run up to today."""
+        return self.epochs[-1].is_open_ended or (self.yearly is not None and self.yearly.last is None)
+
+    def until(self, newest: dt.date) -> Self:
+        """The same job with fixed dates, which end on the day of its newest scene.
+
+        Open epochs that start later are left out, unless no epoch would remain.
+        """
+        yearly = {epoch.name for epoch in self.yearly.epochs()} if self.yearly and self.yearly.last is None else ()
+        epochs = []
+        for epoch in self.epochs:
+            is_open = epoch.is_open_ended or epoch.name in yearly
+            if is_open and epoch.start <= newest:
+                epochs.append(Epoch(name=epoch.name, start=epoch.start, end=min(epoch.end, newest)))
+            elif not is_open or not epochs:
+                epochs.append(Epoch(name=epoch.name, start=epoch.start, end=epoch.end))
+        return self.model_copy(update={"epochs": epochs, "yearly": None})
+
+    @property
     def work_location(self) -> str:
         return self.work or f"{self.output.rstrip('/')}.work"
 
     def recorded(self) -> dict[str, Any]:
         """The job as plain data that is safe to store in a cube."""
-        return _scrubbed(self.model_dump(mode="json", exclude_none=True))
+        data = self.model_dump(mode="json", exclude_none=True)
+        if self.epochs[-1].is_open_ended:
+            del data["epochs"][-1]["end"]
+        elif self.yearly and self.yearly.last is None:
+            years = {epoch.name for epoch in self.yearly.epochs()}
+            data["epochs"] = [epoch for epoch in data["epochs"] if epoch["name"] not in years]
+            data["yearly"] = self.yearly.model_dump(mode="json", exclude_none=True)
+        return _scrubbed(data)
+
+
+IMAGERY_TABLES = tuple(
+    name
+    for name, field in Job.model_fields.items()
+    if any(kind in (ImagerySettings, *ImagerySettings.__subclasses__()) for kind in get_args(field.annotation))
+)
 
 
 def _scrubbed(value: Any) -> Any:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import datetime as dt
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 import shapely
@@ -35,6 +37,7 @@ class Plan:
     """`blocks` holds the part of the region in each block, or None where the region fills it.
 
     `scenes` and `references` go by the epoch's name. `damaged` gives the reason for each scene that was dropped.
+    `job` has fixed dates; `asked` is the job as it was given, which may be open-ended.
     """
 
     job: Job
@@ -50,6 +53,8 @@ class Plan:
     modis: tuple[ModisPlan, ...] = ()
     base: Scene | None = None
     stand_ins: Mapping[str, list[Scene]] = field(default_factory=dict)
+    tables: Mapping[str, str] = field(default_factory=dict)
+    asked: Job | None = None
 
     def all_scenes(self) -> Iterator[tuple[str, Scene]]:
         return ((epoch, scene) for epoch, scenes in self.scenes.items() for scene in scenes)
@@ -84,28 +89,40 @@ class Plan:
                 scenes.append(spare)
                 del unused[spare.id]
         damaged = {**self.damaged, **damaged}
-        plan = replace(self, scenes=_by_epoch(in_order(scenes), self.job), damaged=damaged, passed_over=unused)
+        job = self.job
+        if self.asked and self.asked.is_open_ended and scenes:
+            # A new epoch waits for its first sound scene.
+            last = next(epoch for epoch in reversed(job.epochs) if any(s.date >= epoch.start for s in scenes))
+            job = self.asked.until(last.end)
+        references = {epoch.name: self.references[epoch.name] for epoch in job.epochs}
+        plan = replace(self, job=job, scenes=_by_epoch(in_order(scenes), job), references=references)
+        plan = replace(plan, damaged=damaged, passed_over=unused)
         plan.check_scenes(CanopyCubeError)
         return plan
 
     def check_scenes(self, error: type[CanopyCubeError]) -> None:
-        assert self.job.landsat is not None
-        total = len(self.damaged) + sum(map(len, self.scenes.values()))
-        allowed = math.ceil(self.job.landsat.skip_budget * total)
-        reasons = "; ".join(f"{name}: {reason}" for name, reason in list(self.damaged.items())[:3])
-        if len(self.damaged) > allowed:
-            raise CanopyCubeError(
-                f"{len(self.damaged)} of {total} scenes are damaged, and landsat.skip_budget allows {allowed} "
-                f"({reasons}). Fetch them again, remove them, or raise landsat.skip_budget."
-            )
+        for table, settings in self.job.imagery.items():
+            damaged = {name: reason for name, reason in self.damaged.items() if self.tables[name] == table}
+            total = len(damaged) + sum(self.tables[scene.id] == table for _, scene in self.all_scenes())
+            if len(damaged) > (allowed := math.ceil(settings.skip_budget * total)):
+                raise CanopyCubeError(
+                    f"{len(damaged)} of {total} scenes are damaged, and {table}.skip_budget allows {allowed} "
+                    f"({_first_reasons(damaged)}). Fetch them again, name them in {table}.exclude, or raise "
+                    f"{table}.skip_budget."
+                )
         for epoch in self.job.epochs:
             if not self.scenes[epoch.name]:
-                others = reasons or "; ".join(f"{name}: {why}" for name, why in list(self.passed_over.items())[:3])
+                others = _first_reasons(self.damaged or self.passed_over)
+                sources = " and ".join(f"{table}.source" for table in self.job.imagery)
                 raise error(
                     f"Epoch {epoch.name!r} has no scenes from {epoch.start} to {epoch.end} that touch the region"
-                    f"{f' (passed over: {others})' if others else ''}. Widen its dates, or check the region and "
-                    "landsat.source; `canopycube scenes` lists what a folder or file holds."
+                    f"{f' (passed over: {others})' if others else ''}. Widen its dates, raise max_cloud, or check "
+                    f"the region and {sources}; `canopycube scenes` lists what a folder or file holds."
                 )
+
+
+def _first_reasons(reasons: Mapping[str, str]) -> str:
+    return "; ".join(f"{name}: {reason}" for name, reason in list(reasons.items())[:3])
 
 
 def make_plan(job: Job) -> Plan:
@@ -113,7 +130,11 @@ def make_plan(job: Job) -> Plan:
     if not job.imagery:
         return _modis_alone(job, region)
     grid = choose_grid(region, job.grid)
-    listing = find_scenes(job, region)
+    asked, listing = job, find_scenes(job, region)
+    if job.is_open_ended:
+        # Those that `best` left out count too, so that the job with these dates has the same choice.
+        usable = chain(listing.scenes, *listing.stand_ins.values())
+        job = job.until(max((scene.date for scene in usable), default=dt.date.min))
     plan = Plan(
         job=job,
         region=region,
@@ -127,6 +148,8 @@ def make_plan(job: Job) -> Plan:
         damaged={item.id: item.reason for item in listing.passed_over if item.damaged},
         passed_over={item.id: item.reason for item in listing.passed_over if not item.damaged},
         stand_ins=listing.stand_ins,
+        tables=listing.tables,
+        asked=asked,
     )
     plan.check_scenes(InputError)
     known = {*plan.damaged, *(scene.id for scene in listing.scenes)}
@@ -147,9 +170,11 @@ def _by_epoch(scenes: list[Scene], job: Job) -> dict[str, list[Scene]]:
 def _modis_alone(job: Job, region: shapely.Geometry) -> Plan:
     if job.reference.method == "map":
         raise InputError(
-            "The job has no [landsat] table. Add one, with the `source` of its scenes; or, for a map from MODIS "
+            "The job has no [landsat] table, or other imagery. Add one, with a `source`; or, for a map from MODIS "
             'alone, set reference.method = "unmixing" or "metrics".'
         )
+    if job.is_open_ended:
+        raise InputError("A map from MODIS alone needs whole epochs. Give yearly.last, or the last epoch's end.")
     modis, grid = plan_modis(job, region, {}), modis_grid(job, region)
     scenes: dict[str, list[Scene]] = {epoch.name: [] for epoch in job.epochs}
     return Plan(

@@ -14,9 +14,9 @@ from canopycube.io.network import service_url
 from canopycube.io.storage import is_url, resolve, without_secrets
 from canopycube.job import Job
 from canopycube.job.inputs import catalogue_name
+from canopycube.sources.family import catalogue_hosts
 
 _AZURE_ACCOUNTS = (
-    "landsateuwest",
     "landcoverdata",
     "ai4edataeuwest",
     "elevationeuwest",
@@ -25,12 +25,13 @@ _AZURE_ACCOUNTS = (
     "pceo",
 )
 # Where each catalogue keeps the files that it links to.
-CATALOGUE_FILES = {
+_MAP_FILES = {
     "planetary-computer": tuple(f"https://{account}.blob.core.windows.net" for account in _AZURE_ACCOUNTS),
-    "earth-search": ("s3://usgs-landsat",),
-    "usgs": ("s3://usgs-landsat",),
+    "earth-search": (),
+    "usgs": (),
     "nasa-cmr": ("https://data.lpdaac.earthdatacloud.nasa.gov",),
 }
+CATALOGUE_FILES = {name: (*places, *catalogue_hosts(name)) for name, places in _MAP_FILES.items()}
 # Every other text of a job that looks like a path is taken for one, so a new key is confined from the start.
 _FREE_TEXT_KEYS = {"name", "epochs", "region_filter"}
 # Steps up, fsspec's chains of file systems, and characters that URL parsers drop or read as a slash.

@@ -1,4 +1,4 @@
-"""Outside data as plain values: Landsat products, catalogues and reference layers."""
+"""Outside data as plain values: satellite products, catalogues and reference layers."""
 
 from canopycube.sources.listing import find_scenes, list_scenes, scenes
 from canopycube.sources.scene import Listing, Scene

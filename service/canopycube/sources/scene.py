@@ -52,6 +52,19 @@ class Instrument:
 
 
 @dataclass(frozen=True, slots=True)
+class Edition:
+    """One of the products that were made of an `acquisition`, of which the one of most `merit` is used.
+
+    `filled_share` is how much of the footprint holds pixels.
+    """
+
+    acquisition: tuple[object, ...]
+    merit: tuple[object, ...]
+    tier: str | None = None
+    filled_share: float = 1.0
+
+
+@dataclass(frozen=True, slots=True)
 class Scene:
     """One acquisition.
 
@@ -89,6 +102,7 @@ class Scene:
     access: str = field(default="", repr=False)
     tile: str = field(default="", repr=False)
     instrument: Instrument = field(default=Instrument(), repr=False)
+    edition: Edition | None = field(default=None, repr=False)
 
     @property
     def place(self) -> str | None:
@@ -130,9 +144,11 @@ class PassedOver:
 class Listing:
     """What a source holds. Scenes are sorted by date, then id.
 
-    `stand_ins` gives, for a scene's id, those that `landsat.best` left out in its favour, the clearest first.
+    `stand_ins` gives, for a scene's id, those that `best` left out in its favour, the next choice first.
+    `tables` gives the table of the job that each id came from.
     """
 
     scenes: list[Scene]
     passed_over: list[PassedOver]
     stand_ins: Mapping[str, list[Scene]] = field(default_factory=dict)
+    tables: Mapping[str, str] = field(default_factory=dict)

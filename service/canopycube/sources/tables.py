@@ -17,9 +17,10 @@ from canopycube.io.files import file_name, fingerprint, in_parallel, stat
 from canopycube.io.storage import is_url, resolve, without_secrets
 from canopycube.io.text import Row, day_comes_first, parse_date, parse_number, read_table
 from canopycube.sources import headers
-from canopycube.sources.landsat.products import instrument_of
-from canopycube.sources.scene import BANDS, Instrument, Layer, Scene
-from canopycube.sources.selection import Broken, Found, Wanted
+from canopycube.sources.family import instrument_of
+from canopycube.sources.landsat.products import parse_name
+from canopycube.sources.scene import BANDS, Layer, Scene
+from canopycube.sources.wanted import Broken, Found, Wanted
 
 T = TypeVar("T")
 
@@ -100,7 +101,7 @@ def _parse_row(row: Row, location: str, day_first: bool | None, access: str) -> 
         sun_azimuth=numbers.get("sun_azimuth"),
         sun_elevation=numbers.get("sun_elevation"),
         access=access,
-        instrument=instrument_of(row["sensor"].upper()) or Instrument(),
+        instrument=instrument_of(row["sensor"]),
     )
     return _Entry(scene, href, len(names), where)
 
@@ -171,4 +172,6 @@ def _placed(entry: _Entry, reader: headers.HeaderReader) -> Found:
         raise InputError(f"{entry.where} has scale {scale:g}, but {file.name} holds whole numbers; {remedy}")
     layers = [(name, layer.index, layer.scale, layer.offset, layer.fill) for name, layer in scene.bands.items()]
     facts = scene.id, scene.sensor, scene.path, scene.row, scene.date, scene.sun_azimuth, scene.sun_elevation
-    return replace(scene, footprint=footprint, fingerprint=fingerprint(file.stamp, layers, facts))
+    # A file that has exactly a product's name is an edition of that product's acquisition.
+    edition = named[0].edition if (named := parse_name(scene.id)) and not named[1] else None
+    return replace(scene, footprint=footprint, fingerprint=fingerprint(file.stamp, layers, facts), edition=edition)

@@ -5,14 +5,16 @@ from __future__ import annotations
 import datetime as dt
 import json
 import os
-from collections.abc import Iterator, Sequence
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 from urllib.parse import urljoin
 
 import shapely
 from shapely.geometry import shape
 
-from canopycube.errors import InputError, UnreachableError
+from canopycube.errors import InputError
 from canopycube.geo.geometry import split_at_antimeridian, widened
 from canopycube.io import network
 from canopycube.io.confinement import permit
@@ -20,14 +22,11 @@ from canopycube.io.files import stat
 from canopycube.io.retry import persist
 from canopycube.io.storage import is_url, resolve, without_secrets
 from canopycube.io.text import decode, read_bytes
+from canopycube.sources.catalogue.kept import kept_items
+from canopycube.sources.catalogue.search import MAX_ITEMS, PAGE_SIZE, Dates, Item, Query, Searcher, links
 
-Item = dict[str, Any]
-Dates = tuple[dt.date, dt.date]
-
-MAX_ITEMS = 500_000
-PAGE_SIZE = 100
 _STREAM_FROM_BYTES = 8 * 2**20
-# A Landsat footprint that runs past the antimeridian starts within this many degrees of it.
+# A scene's footprint that runs past the antimeridian starts within this many degrees of it.
 _SEAM_DEGREES = 3
 
 
@@ -40,6 +39,8 @@ class Catalogue:
         self._is_large = file is not None and (file.size or 0) > _STREAM_FROM_BYTES
         self.root: Item = {"type": "FeatureCollection"} if self._is_large else _read_document(location)
         self._search = self._search_link()
+        self._searcher = Searcher(self._search or {}, self._fetch)
+        self._threads = threading.local()
 
     @property
     def is_api(self) -> bool:
@@ -49,40 +50,62 @@ class Catalogue:
     def is_single_item(self) -> bool:
         return self.root.get("type") == "Feature"
 
+    def offers(self, extension: str) -> bool:
+        """Whether an API declares an extension of its search, such as `fields`, which is then sent by POST."""
+        is_post = (self._search or {}).get("method") == "POST"
+        return is_post and any(str(uri).endswith(f"item-search#{extension}") for uri in self.root.get("conformsTo", ()))
+
     def items(
-        self, collections: Sequence[str] = (), area: shapely.Geometry | None = None, dates: Dates | None = None
+        self,
+        collections: Sequence[str] = (),
+        area: shapely.Geometry | None = None,
+        dates: Dates | None = None,
+        *,
+        limit: int = PAGE_SIZE,
+        extensions: Mapping[str, Any] | None = None,
+        may_be_kept: bool = False,
     ) -> Iterator[Item]:
-        """Yield each item once. Only an API applies the arguments, and loosely, so check what comes back."""
+        """Yield each item once. Only an API applies the arguments, and loosely, so check what comes back.
+
+        With `may_be_kept`, a recent answer to the same search will do.
+        """
         if self._search is None:
             yield from _streamed(self.location) if self._is_large else _walk(self.root, self.location, {self.location})
             return
         if self.root.get("type") == "Collection":
             collections = [self.root["id"]]
+        queries = [Query(tuple(collections), box, dates, limit, extensions or {}) for box in _search_boxes(area)]
+        search = partial(self._distinct, queries)
+        for item in kept_items((self._search["href"], queries), search) if may_be_kept else search():
+            yield item | {"location": self.location}
+
+    def _distinct(self, queries: list[Query]) -> Iterator[Item]:
         seen: set[tuple[str, str]] = set()
-        for box in _search_boxes(area):
-            for item in _search(self._search, collections, box, dates):
+        for query in queries:
+            for item in self._searcher.items(query):
                 if (key := (item.get("collection", ""), item["id"])) not in seen:
                     seen.add(key)
-                    yield item | {"location": self.location}
+                    yield item
+
+    def _fetch(self, link: Item, parameters: Item) -> Any:
+        """Each thread keeps one connection."""
+        if not hasattr(self._threads, "io"):
+            self._threads.io = _new_io()
+        return _request(link, parameters, self._threads.io)
 
     def collection_ids(self) -> list[str]:
         """Return the collections that an API's first page links to."""
-        return [link["href"].rstrip("/").rpartition("/")[2] for link in _links(self.root, "child")]
+        return [link["href"].rstrip("/").rpartition("/")[2] for link in links(self.root, "child")]
 
     def _search_link(self) -> Item | None:
         if not self.location.startswith("http"):
             return None
         root, base = self.root, self.location
-        if root.get("type") == "Collection" and _links(root, "items") and (roots := _links(root, "root")):
+        if root.get("type") == "Collection" and links(root, "items") and (roots := links(root, "root")):
             base = urljoin(base, roots[0]["href"])
             root = _read_document(base)
-        links = sorted(_links(root, "search"), key=lambda link: link.get("method") != "POST")
-        return links[0] | {"href": urljoin(base, links[0]["href"])} if links else None
-
-
-def _links(document: Item, *relations: str) -> list[Item]:
-    links = document.get("links") or ()
-    return [link for link in links if isinstance(link, dict) and link.get("rel") in relations and link.get("href")]
+        searches = sorted(links(root, "search"), key=lambda link: link.get("method") != "POST")
+        return searches[0] | {"href": urljoin(base, searches[0]["href"])} if searches else None
 
 
 def absolute(href: str, location: str) -> str:
@@ -128,7 +151,7 @@ def _request(link: Item, parameters: Item | None = None, io: Any = None) -> Any:
             status = getattr(error, "status_code", None)
             if status is None or network.is_passing(status):
                 raise ConnectionError(f"HTTP {status}" if status else str(error)[:300]) from None
-            raise InputError(f"{name} answers HTTP {status}; check the address and landsat.collections") from None
+            raise InputError(f"{name} answers HTTP {status}; check the address and the job's collections") from None
         try:
             return json.loads(text.lstrip("\ufeff"))
         except json.JSONDecodeError:
@@ -143,43 +166,6 @@ def _new_io() -> Any:
     from pystac_client.stac_api_io import StacApiIO
 
     return StacApiIO(timeout=network.TIMEOUT_SECONDS, max_retries=None)
-
-
-def _search(endpoint: Item, collections: Sequence[str], box: Any, dates: Dates | None) -> Iterator[Item]:
-    from pystac_client import ItemSearch
-
-    method, span = endpoint.get("method", "GET"), dates and f"{dates[0]}/{dates[1]}"
-    query = ItemSearch(
-        endpoint["href"], method=method, collections=list(collections) or None, bbox=box, datetime=span, limit=PAGE_SIZE
-    )
-    if method == "POST":
-        first = {"href": endpoint["href"], "method": "POST", "body": query.get_parameters()}
-    else:
-        first = {"href": query.url_with_parameters()}
-    return _all_pages(first, query.get_parameters() if method == "POST" else {})
-
-
-def _all_pages(link: Item | None, parameters: Item) -> Iterator[Item]:
-    """Follow `next` links to the end, past empty pages too, and fail rather than return too few items."""
-    io, followed, matched = _new_io(), set(), None
-    ids: set[tuple[str, str]] = set()
-    while link:
-        name = without_secrets(link["href"])
-        if (key := json.dumps([link["href"], link.get("body"), link.get("headers")], sort_keys=True)) in followed:
-            raise UnreachableError(f"{name} keeps giving the same page, so items may be missing; try again later")
-        followed.add(key)
-        page = _request(link, parameters if link.get("merge") else {}, io)
-        if not isinstance(page, dict) or not isinstance(page.get("features"), list):
-            raise UnreachableError(f"{name} gave an answer that is not a page of items; try again later")
-        matched = matched or page.get("numberMatched") or (page.get("context") or {}).get("matched")
-        ids.update((item.get("collection"), item["id"]) for item in page["features"])
-        if max(len(ids), matched or 0) > MAX_ITEMS:
-            raise InputError(f"the search finds over {MAX_ITEMS:,} items; shorten the epochs or split the region")
-        yield from page["features"]
-        base = link["href"]
-        link = next((found | {"href": urljoin(base, found["href"])} for found in _links(page, "next")), None)
-    if len(ids) < (matched or 0):
-        raise UnreachableError(f"{name} matched {matched} items but gave {len(ids)}; try again later")
 
 
 def _search_boxes(area: shapely.Geometry | None) -> list[Any]:
@@ -201,7 +187,7 @@ def _walk(document: Item, location: str, seen: set[str]) -> Iterator[Item]:
     yield from (item | {"location": location} for item in document.get("features") or () if isinstance(item, dict))
     # A saved page is read as it is; only one that is served leads on to the next.
     relations = ("child", "item", "next") if location.startswith("http") else ("child", "item")
-    for href in (absolute(link["href"], location) for link in _links(document, *relations)):
+    for href in (absolute(link["href"], location) for link in links(document, *relations)):
         if is_url(href) and not is_url(location) and "conformsTo" in document:
             raise InputError(f"{location} is the saved first page of a STAC API; give the API's address instead")
         if href not in seen:

@@ -10,8 +10,8 @@ import shapely
 from canopycube.errors import SceneError
 from canopycube.io.files import File, fingerprint
 from canopycube.sources.landsat.mtl import Metadata
-from canopycube.sources.landsat.products import OLI, Product, band_numbers
-from canopycube.sources.scene import BANDS, Instrument, Layer, QaLayout, Scene
+from canopycube.sources.landsat.products import Product, band_numbers
+from canopycube.sources.scene import BANDS, Layer, QaLayout, Scene
 
 Rasters = Mapping[str, File]  # by the end of the name, as in SR_B4
 
@@ -64,7 +64,8 @@ def build_scene(
         sun_azimuth=sun[0],
         sun_elevation=sun[1],
         access=access,
-        instrument=OLI if product.is_oli else Instrument(),
+        instrument=product.instrument,
+        edition=product.edition,
     )
 
 

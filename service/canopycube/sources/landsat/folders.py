@@ -16,7 +16,7 @@ from canopycube.sources.landsat.calibration import build_scene, reflective_keys
 from canopycube.sources.landsat.mtl import Metadata, parse_mtl
 from canopycube.sources.landsat.products import Product, parse_name
 from canopycube.sources.scene import PassedOver
-from canopycube.sources.selection import Broken, Found, Wanted
+from canopycube.sources.wanted import Broken, Found, Wanted
 
 _METADATA = ("MTL.TXT", "MTL.JSON", "MTL.XML")
 _RASTERS = (".tif", ".tiff")

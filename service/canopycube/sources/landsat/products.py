@@ -6,14 +6,16 @@ import datetime as dt
 import re
 from dataclasses import dataclass
 
-from canopycube.sources.scene import Instrument
+from canopycube.sources.scene import Edition, Instrument
 
 _COLLECTION = re.compile(
     r"(L[COTEM]0\d)_(L[12][A-Z]{2})_(\d{3})(\d{3})_(\d{8})(?:_(\d{8}))?_(\d\d)_(T1|T2|RT)(?![A-Z0-9])", re.IGNORECASE
 )
 _PRE_COLLECTION = re.compile(r"(L[COTEM])(\d)(\d{3})(\d{3})(\d{7})[A-Z][A-Z0-9]{2}(\d\d)(?![A-Z0-9])", re.IGNORECASE)
 _TIER_ORDER = ("RT", "T2", "T1")
-OLI = Instrument("OLI", is_well_placed=True)
+TM, ETM, OLI = Instrument("TM"), Instrument("ETM+"), Instrument("OLI", is_well_placed=True)
+# Landsat 7's scan line corrector failed on this day. Its later scenes lack 22 % of their pixels (USGS).
+_SCAN_GAPS_FROM, _FILLED_WITH_SCAN_GAPS = dt.date(2003, 5, 31), 0.78
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,13 +41,19 @@ class Product:
         return self.satellite >= 8
 
     @property
-    def acquisition(self) -> tuple[int, int, int, dt.date]:
-        return self.satellite, self.path, self.row, self.date
+    def instrument(self) -> Instrument:
+        return OLI if self.is_oli else ETM if self.satellite == 7 else TM
 
     @property
-    def merit(self) -> tuple[int, int, str, str]:
-        """Orders the products of one acquisition: by tier, then collection, level and processing date."""
-        return _TIER_ORDER.index(self.tier or "T2"), self.collection, self.level[:2], self.processed
+    def place(self) -> str:
+        return f"{self.path:03}/{self.row:03}"
+
+    @property
+    def edition(self) -> Edition:
+        """The products of one acquisition are ordered by tier, then collection, level and processing date."""
+        merit = _TIER_ORDER.index(self.tier or "T2"), self.collection, self.level[:2], self.processed
+        filled = _FILLED_WITH_SCAN_GAPS if self.satellite == 7 and self.date >= _SCAN_GAPS_FROM else 1.0
+        return Edition((self.satellite, self.path, self.row, self.date), merit, self.tier, filled)
 
     @property
     def unusable(self) -> str | None:
@@ -71,11 +79,6 @@ def parse_name(name: str) -> tuple[Product, str] | None:
     except ValueError:
         return None
     return product, name[found.end() :].lstrip("_")
-
-
-def instrument_of(sensor: str) -> Instrument | None:
-    """Return OLI for a name of Landsat 8 or 9, such as LC08. Earlier Landsats are what the defaults describe."""
-    return OLI if sensor.endswith(("08", "09")) else None
 
 
 def band_numbers(product: Product) -> tuple[int, ...]:
