@@ -80,15 +80,15 @@ class Job(Table):
     def until(self, newest: dt.date) -> Self:
         """The same job with fixed dates, which end on the day of its newest scene.
 
-        Open epochs that start later are left out, unless no epoch would remain.
+        Open epochs that start later are left out, except the first, whose lack of scenes is an error to report.
         """
-        yearly = {epoch.name for epoch in self.yearly.epochs()} if self.yearly and self.yearly.last is None else ()
+        years = [epoch.name for epoch in self.yearly.epochs()] if self.yearly and self.yearly.last is None else []
         epochs = []
         for epoch in self.epochs:
-            is_open = epoch.is_open_ended or epoch.name in yearly
+            is_open = epoch.is_open_ended or epoch.name in years
             if is_open and epoch.start <= newest:
                 epochs.append(Epoch(name=epoch.name, start=epoch.start, end=min(epoch.end, newest)))
-            elif not is_open or not epochs:
+            elif epoch.name not in years[1:]:
                 epochs.append(Epoch(name=epoch.name, start=epoch.start, end=epoch.end))
         return self.model_copy(update={"epochs": epochs, "yearly": None})
 
