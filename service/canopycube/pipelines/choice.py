@@ -11,4 +11,4 @@ from canopycube.planning.plan import Plan
 
 def pipeline_for(plan: Plan, earlier: Mapping[str, Any]) -> Pipeline:
     """`earlier` holds the inputs that the cube's last version recorded."""
-    return OpticalPipeline(plan, earlier) if plan.job.landsat else ModisPipeline(plan, earlier)
+    return OpticalPipeline(plan, earlier) if plan.job.imagery else ModisPipeline(plan, earlier)

@@ -10,6 +10,7 @@ from canopycube.geo import CHUNK, wrs2
 from canopycube.geo.blocks import SECTOR
 from canopycube.geo.geometry import area_km2
 from canopycube.geo.modis_tiles import modis_tiles
+from canopycube.geo.orbits import KM_PER_DEGREE
 from canopycube.geo.sinusoidal import SINUSOIDAL
 from canopycube.planning.modis_estimates import modis_costs, task_memory_bytes
 from canopycube.planning.places import group_by_place
@@ -26,7 +27,6 @@ _BYTES_STORED_PER_PIXEL = 9
 _WORKER_BYTES = 520e6
 _BYTES_PER_BLOCK_VIEW = 1.5e6
 _BYTES_PER_BLOCK_EPOCH = 3e6
-_LANDSAT_METRES = 30
 # Each of a sample's 48 patches of 112 pixels is read in whole file tiles of 256.
 _SAMPLED_PIXELS = 48 * (112 + 256) ** 2
 
@@ -45,7 +45,7 @@ def refuse_if_too_large(plan: Plan, limit_bytes: float | None = None) -> None:
         remedy = "Give workers more memory or fewer threads" if limit_bytes else "Raise compute.worker_memory_gb"
         raise InputError(
             f"A worker thread needs about {needed / 1e9:.2f} GB for this job, and has {limit / 1e9:.2f} GB. "
-            f"{remedy}, or {'read fewer months of MODIS' if plan.modis else 'use fewer scenes with landsat.best'}."
+            f"{remedy}, or {'read fewer months of MODIS' if plan.modis else 'use fewer scenes with the key `best`'}."
         )
 
 
@@ -80,7 +80,7 @@ def describe(plan: Plan) -> dict[str, Any]:
         + stagings
         + len(scenes)
         + tiles * (len(plan.scenes) + 1 + bool(plan.job.periods)),
-        "bytes_read": int(_BYTES_READ_PER_PIXEL * _landsat_pixels_read(plan, scenes)),
+        "bytes_read": int(_BYTES_READ_PER_PIXEL * _pixels_read(plan, scenes)),
         "bytes_staged_peak": int(2 * busiest_sector * CHUNK**2 * _BYTES_STAGED_PER_PIXEL),
         "bytes_stored": int(area * 1e6 / plan.grid.transform.a**2 * len(plan.scenes) * _BYTES_STORED_PER_PIXEL),
         "worker_memory_bytes": worker_memory_bytes(plan),
@@ -101,13 +101,14 @@ def _described_references(plan: Plan) -> dict[str, dict[str, Any]]:
     return {name: own.describe() | {"shares": shares[own.fingerprint]} for name, own in plan.references.items()}
 
 
-def _landsat_pixels_read(plan: Plan, scenes: list[Scene]) -> float:
+def _pixels_read(plan: Plan, scenes: list[Scene]) -> float:
     """Those of the region's blocks, and the part of each scene's sample that lies outside them."""
     footprints = np.array([scene.footprint for scene in scenes], object)
     narrowing = np.cos(np.radians(shapely.get_y(shapely.centroid(footprints))))
-    whole = shapely.area(footprints) * narrowing * (wrs2.KM_PER_DEGREE * 1000 / _LANDSAT_METRES) ** 2
-    block = (CHUNK * plan.grid.transform.a / _LANDSAT_METRES) ** 2
-    inside = np.minimum([block * len(plan.coverage[scene.id]) for scene in scenes], whole)
+    metres = np.array([scene.instrument.pixel_metres for scene in scenes])
+    whole = shapely.area(footprints) * narrowing * (KM_PER_DEGREE * 1000 / metres) ** 2
+    block = (CHUNK * plan.grid.transform.a / metres) ** 2
+    inside = np.minimum(block * [len(plan.coverage[scene.id]) for scene in scenes], whole)
     return float(np.sum(inside + np.minimum(whole, _SAMPLED_PIXELS) * (1 - inside / whole)))
 
 

@@ -129,7 +129,7 @@ class ModisPlan:
 def modis_grid(job: Job, region: shapely.Geometry) -> GeoBox:
     """The part of the method's MODIS grid that holds every pixel whose centre is in the region."""
     if job.grid not in (GridSettings(), GridSettings(**PAPER_PRESET["grid"])):
-        raise InputError("A job without [landsat] makes its cube on the MODIS grid. Remove its [grid] table.")
+        raise InputError("A job without imagery makes its cube on the MODIS grid. Remove its [grid] table.")
     size = STEPS[job.reference.method] * sinusoidal.PIXEL
     west, south, east, north = project(region, sinusoidal.SINUSOIDAL).bounds
     left, right = (round((x - sinusoidal.LEFT) / size) for x in (west, east))

@@ -44,7 +44,7 @@ class Acquisition(NamedTuple):
     staged_key: str
     model_key: str
     day: int
-    sensor: str
+    overpass: str
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ class Composites:
             tasks.add("stage", stage_scene, *arguments, makes=makes, needs=[REFERENCES] * needs_sample, scene=scene.id)
         if tasks.lacks(model):
             self._fits.add_task(tasks, scene)
-        return Acquisition(key, model, day_number(scene.date), scene.sensor)
+        return Acquisition(key, model, day_number(scene.date), scene.overpass)
 
 
 def _release(work: WorkStore, keys: list[str]) -> None:
@@ -170,7 +170,7 @@ class _Source:
     def __init__(self, settings: Compositing, item: Acquisition, gradient_of: Callable[[Block], NDArray]) -> None:
         self._gradient_of = gradient_of
         self._settings, self._key, self.day = settings, item.staged_key, item.day
-        self.overpass = item.day, item.sensor
+        self.overpass = item.overpass
         self.fitted: SceneModel | None = read_model(settings.work, item.model_key)
 
     @cached_property

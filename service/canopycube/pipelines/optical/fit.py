@@ -79,7 +79,7 @@ class Fits:
         tasks.add("fit", fit_scene, *arguments, makes=[key], needs=[sample_key(key), match_key], scene=scene.id)
 
     def _seed(self, scene: Scene) -> int:
-        return seed_from(self._plan.job.seed, scene.sensor, scene.path, scene.row, scene.date)
+        return seed_from(self._plan.job.seed, *scene.acquisition)
 
 
 def fit_warnings(notes: Mapping[str, dict[str, Any]]) -> list[str]:

@@ -8,12 +8,9 @@ from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 
 from canopycube.geo.geometry import LONLAT, transformer
-from canopycube.geo.wrs2 import KM_PER_DEGREE
+from canopycube.geo.orbits import KM_PER_DEGREE
 from canopycube.sources import Scene
 from canopycube.sources.maps.elevation import Dem, read_elevation
-
-# Landsat and its kin cross the tropics at about this local solar time.
-_OVERPASS_HOUR = 10.0
 
 
 class Sun(NamedTuple):
@@ -25,10 +22,11 @@ class Sun(NamedTuple):
 
 
 def sun_of(scene: Scene) -> Sun:
-    """The scene's own angles or, without them, those of a mid-morning overpass at its latitude and date."""
+    """The scene's own angles or, without them, those of its usual overpass at its latitude and date."""
     if scene.sun_azimuth is not None and scene.sun_elevation is not None:
         return Sun(scene.sun_azimuth, scene.sun_elevation, is_estimated=False)
-    latitude, hour = math.radians(scene.footprint.centroid.y), math.radians(15 * (_OVERPASS_HOUR - 12))
+    latitude = math.radians(scene.footprint.centroid.y)
+    hour = math.radians(15 * (scene.instrument.orbit.hour - 12))
     declination = math.radians(23.44) * math.sin(2 * math.pi * (scene.date.timetuple().tm_yday - 81) / 365.25)
     east, outward = -math.cos(declination) * math.sin(hour), math.cos(declination) * math.cos(hour)
     north = math.cos(latitude) * math.sin(declination) - math.sin(latitude) * outward

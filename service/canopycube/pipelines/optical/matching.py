@@ -34,7 +34,7 @@ from canopykernels.imagery.observation import N_BANDS, NO_DATA, REFLECTANCE_UNIT
 from canopykernels.sampling import draw, rows_at
 
 _PATCHES, _PIXELS = 32, 10_000
-# Each scene is compared with this many of those that it overlaps most, and with one of each path/row that it touches.
+# Each scene is compared with this many of those that it overlaps most, and with one of each place that it touches.
 _NEIGHBOURS = 3
 
 
@@ -101,8 +101,8 @@ class EpochMatch:
             earlier = earlier[earlier < second]
             shares = shapely.area(shapely.intersection(footprints[earlier], footprint)) / footprint.area
             ranked = earlier[np.argsort(-shares.round(1), kind="stable")].tolist()
-            by_path_row = {(self._scenes[first].path, self._scenes[first].row): first for first in reversed(ranked)}
-            pairs += [(first, second) for first in sorted({*ranked[:_NEIGHBOURS], *by_path_row.values()})]
+            by_place = {self._scenes[first].place: first for first in reversed(ranked)}
+            pairs += [(first, second) for first in sorted({*ranked[:_NEIGHBOURS], *by_place.values()})]
         return pairs
 
 

@@ -78,7 +78,8 @@ class References:
             tasks.add_barrier(REFERENCES, every_key)
 
     def _chunks(self, epoch: str) -> list[tuple[int, int]]:
-        footprints = {(s.path, s.row, s.path or s.id): s.footprint for s in self._plan.scenes[epoch]}
+        # A place's scenes mostly share their bounds, to well within the margin.
+        footprints = {tuple(np.round(s.footprint.bounds, 2)): s.footprint for s in self._plan.scenes[epoch]}
         area = shapely.union_all([widened(footprint, _RASTER_MARGIN_DEGREES) for footprint in footprints.values()])
         return modis_squares(area.intersection(self._plan.references[epoch].footprint), REFERENCE_CHUNK)
 

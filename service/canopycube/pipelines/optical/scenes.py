@@ -11,5 +11,5 @@ def scene_identity(scene: Scene) -> list[Any]:
     conversions = {
         name: (layer.index, layer.scale, layer.offset, layer.fill) for name, layer in layers.items() if layer
     }
-    acquired = scene.sensor, scene.path, scene.row, scene.date, scene.sun_azimuth, scene.sun_elevation
+    acquired = scene.acquisition, scene.overpass, repr(scene.instrument), scene.sun_azimuth, scene.sun_elevation
     return [scene.id, scene.fingerprint, acquired, conversions, scene.planck, scene.qa_layout]

@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 
 from canopycube.errors import InputError
-from canopycube.geo import CHUNK, wrs2
+from canopycube.geo import CHUNK
 from canopycube.geo.blocks import Block, window
 from canopycube.geo.geometry import LONLAT, transformer
+from canopycube.geo.orbits import KM_PER_DEGREE, Orbit
 from canopycube.pipelines.optical.patches import PATCH, choose_patches
 from canopycube.pipelines.optical.reference import Labels, StagedReference
 from canopycube.sources import Scene
@@ -89,7 +90,7 @@ def stage_scene(
                 patches[index] = reader.read(patch_window(grid, corners[index]))
         for index in apart:
             patches[index] = reader.read(patch_window(grid, corners[index]))
-        track = _track(reader.grid, grid)
+        track = _track(scene.instrument.orbit, reader.grid, grid)
     if sampling:
         kept = {corner: patch for corner, patch in zip(corners, patches) if patch[FLAGS].any()}
         _store_sample(work, sampling.key, scene, grid, kept or {corners[0]: patches[0]}, labels, track)
@@ -162,13 +163,13 @@ def _refuse_implausible(scene: Scene, nir: NDArray[np.int16]) -> None:
         )
 
 
-def _track(raster: GeoBox, grid: GeoBox) -> Track:
+def _track(orbit: Orbit, raster: GeoBox, grid: GeoBox) -> Track:
     """The track is tilted against the image's columns by about 12°, and by more away from the equator."""
     assert raster.crs is not None and grid.crs is not None
     lon, lat = transformer(raster.crs.wkt, LONLAT).transform(
         *(raster.transform * (raster.width / 2, raster.height / 2))
     )
-    east, north = wrs2.ORBIT.heading(lat) / wrs2.KM_PER_DEGREE
+    east, north = orbit.heading(lat) / KM_PER_DEGREE
     stretch = 1 / np.cos(np.radians(lat))
     points = lon + np.array([0, -north, east]) * stretch, lat + np.array([0, east, north])
     centre, across, along = np.transpose(transformer(LONLAT, grid.crs.wkt).transform(*points))

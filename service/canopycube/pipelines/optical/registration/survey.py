@@ -64,11 +64,10 @@ class _Survey:
         return {name: {"status": "base"} if name == base else self._verdict(name, partners) for name in self._names}
 
     def _preference(self, name: str) -> tuple[Any, ...]:
-        """Landsat 8 and 9 are placed best. Coarse steps of clearness, then age, keep the base as scenes are added."""
+        """The best placed first. Coarse steps of clearness, then age, keep the base as scenes are added."""
         scene, values = self._scenes[name], self._chips[name].values
         clear = np.count_nonzero(values != NO_DATA) / max(values.size, 1)
-        is_oli = scene.sensor[-2:] in ("08", "09")
-        return clear < 0.25, scene.path is None, not is_oli, clear < 0.5, clear < 0.75, scene.date, name
+        return clear < 0.25, scene.placement, clear < 0.5, clear < 0.75, scene.date, name
 
     def _choose_base(self) -> str:
         """The scene that most others agree with: errors scatter, and right places coincide."""
