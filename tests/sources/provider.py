@@ -70,6 +70,7 @@ class Provider:
         self.fault = lambda kind, count: None
         self.page_size, self.overlap, self.edit_page = 3, 0, lambda page: page
         self.token_uses, self.token_seconds, self.search_method = 10**9, 2700, "POST"
+        self.extensions, self.queries = (), []
         self.counts, self.uses, self.bytes_served = Counter(), Counter(), 0
         self.lock = threading.Lock()
         self.server = ThreadingHTTPServer(("127.0.0.1", 0), type("Handler", (_Handler,), {"provider": self}))
@@ -105,8 +106,10 @@ class Provider:
         matching = [item for item in self.items if _matches(item, query)]
         cursor = "token" if self.dialect == "planetary-computer" else "next"
         start = int(query.get(cursor, 0))
-        end = start + self.page_size
-        page = {"type": "FeatureCollection", "features": matching[max(start - self.overlap, 0) : end], "links": []}
+        end = start + min(self.page_size, int(query["limit"]))
+        features = [_trimmed(item, query.get("fields")) for item in matching[max(start - self.overlap, 0) : end]]
+        page = {"type": "FeatureCollection", "features": features, "links": []}
+        self.queries.append(query)
         if self.dialect != "planetary-computer":
             page["numberMatched"] = len(matching)
         # Earth Search links on from every page that has items, so its last page is empty.
@@ -120,6 +123,13 @@ class Provider:
         return self.edit_page(page)
 
 
+def _trimmed(item, fields):
+    if not fields:
+        return item
+    assets = {key: asset for key, asset in item["assets"].items() if f"assets.{key}" in fields["include"]}
+    return {key: value for key, value in item.items() if key in fields["include"]} | {"assets": assets}
+
+
 def _matches(item, query):
     collections, box = (
         value.split(",") if isinstance(value := query[k], str) else value for k in ("collections", "bbox")
@@ -129,6 +139,7 @@ def _matches(item, query):
     return (
         item["collection"] in collections
         and in_time
+        and all(item["properties"][name] <= test["lte"] for name, test in query.get("query", {}).items())
         and shape(item["geometry"]).intersects(shapely.box(*map(float, box)))
     )
 
@@ -166,7 +177,8 @@ class _Handler(BaseHTTPRequestHandler):
             self.send_json(provider.page(query, f"{provider.url}/{area}/search"))
         else:
             search = {"rel": "search", "href": f"{provider.url}/{area}/search", "method": provider.search_method}
-            self.send_json({"type": "Catalog", "id": area, "conformsTo": [], "links": [search]})
+            offered = [f"https://api.stacspec.org/v1.0.0/item-search#{name}" for name in provider.extensions]
+            self.send_json({"type": "Catalog", "id": area, "conformsTo": offered, "links": [search]})
 
     do_POST = do_HEAD = do_GET
 
