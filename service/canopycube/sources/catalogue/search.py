@@ -87,6 +87,11 @@ class Searcher:
         for part in query.parts(answer.days):
             parts.append((yield from self._ask(part)))
         if not is_full and all(part.ids <= answer.ids for part in parts):
+            # A part that gave fewer had room for any that were missing. One that gave them all is split in turn,
+            # unless several did: items that lie all over the box are not told apart by halving it.
+            undivided = [part for part in parts if part.ids == answer.ids]
+            if len(undivided) == 1:
+                yield from self._remainder(undivided[0])
             return
         if not parts:
             raise UnreachableError(
