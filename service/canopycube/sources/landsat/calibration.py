@@ -31,6 +31,7 @@ _SOLAR_IRRADIANCE = {
 _SURFACE_REFLECTANCE = (2.75e-5, -0.2)
 _SURFACE_TEMPERATURE = (0.00341802, 149.0)
 _OLI_REFLECTANCE = (2e-5, -0.1)
+_FETCH_OR_LIST = "fetch that too, or list the bands that you have in a scenes.csv, one row for each file"
 
 
 def build_scene(
@@ -75,9 +76,9 @@ def reflective_keys(product: Product, rasters: Rasters) -> list[str]:
     choices = [[f"{prefix}{number}" for number in band_numbers(product)] for prefix in prefixes]
     keys = max(choices, key=lambda keys: sum(key in rasters for key in keys))
     if not any(key in rasters for key in keys):
-        raise SceneError("it has no reflectance files")
+        raise SceneError("it has no reflectance files; if its bands are stacked in one, list that in a scenes.csv")
     if missing := [f"{key} ({band})" for key, band in zip(keys, BANDS) if key not in rasters]:
-        raise SceneError(f"it lacks {', '.join(missing)}")
+        raise SceneError(f"it lacks {', '.join(missing)}; {_FETCH_OR_LIST}")
     return keys
 
 
@@ -90,7 +91,7 @@ def _quality(product: Product, rasters: Rasters) -> tuple[str | None, QaLayout]:
     for key, layout in layouts.items():
         if key in rasters:
             return key, layout
-    raise SceneError(f"it lacks its quality band {' or '.join(layouts)}")
+    raise SceneError(f"it lacks its quality band {' or '.join(layouts)}; {_FETCH_OR_LIST}")
 
 
 def _reflectance(product: Product, key: str, number: int, href: str, metadata: Metadata) -> Layer:

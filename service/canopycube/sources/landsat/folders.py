@@ -13,6 +13,7 @@ from canopycube.io.files import ARCHIVE_SUFFIXES, File, archive_files, in_parall
 from canopycube.io.storage import is_url
 from canopycube.sources import headers
 from canopycube.sources.landsat.calibration import build_scene, reflective_keys
+from canopycube.sources.landsat.copies import as_saved, split_name
 from canopycube.sources.landsat.mtl import Metadata, parse_mtl
 from canopycube.sources.landsat.products import Product, parse_name
 from canopycube.sources.scene import PassedOver
@@ -24,7 +25,7 @@ _RASTERS = (".tif", ".tiff")
 
 @dataclass
 class _Download:
-    """The files of one product in one folder or archive."""
+    """The files of one product in one folder or archive, with the same addition to their names."""
 
     product: Product
     rasters: dict[str, File] = field(default_factory=dict)
@@ -33,19 +34,21 @@ class _Download:
 
 def holds_products(files: list[File]) -> bool:
     names = (file.name.lower() for file in files)
-    return any(name.endswith(ARCHIVE_SUFFIXES) or (name.endswith(_RASTERS) and parse_name(name)) for name in names)
+    return any(name.endswith(ARCHIVE_SUFFIXES) or (name.endswith(_RASTERS) and split_name(name)) for name in names)
 
 
 def find_products(files: list[File], wanted: Wanted, access: str = "") -> list[Found]:
     """Describe the products among `files`. Those whose names put them outside the wanted dates are not opened."""
     found: list[Found] = []
-    downloads: dict[tuple[str, str], _Download] = {}
-    timely = [file for file in files if not (named := parse_name(file.name)) or wanted.includes(named[0].date)]
+    downloads: dict[tuple[str, ...], _Download] = {}
+    timely = [file for file in files if not (named := split_name(file.name)) or wanted.includes(named[0].date)]
     for file in timely:
         for member in _contents(file, access, found):
             _sort_in(member, downloads, found)
     remote = any(is_url(file.href) for file in files[:1])
-    current = [download for download in _joined(list(downloads.values())) if wanted.includes(download.product.date)]
+    # Of two copies the first is used, so the one whose names are unchanged goes before the others.
+    joined = _joined([downloads[key] for key in sorted(downloads, key=lambda key: key[1])])
+    current = [download for download in joined if wanted.includes(download.product.date)]
     return found + in_parallel(lambda download: _describe(download, access), current, remote)
 
 
@@ -57,7 +60,7 @@ def _contents(file: File, access: str, found: list[Found]) -> list[File]:
     except SceneError as error:
         found.append(_unreadable(file, error))
         return []
-    if not any(parse_name(member.name) for member in members):
+    if not any(split_name(member.name) for member in members):
         found.append(PassedOver(file.name, "the archive holds no file that is named as a Landsat product's"))
     return members
 
@@ -68,17 +71,17 @@ def _unreadable(file: File, error: SceneError) -> Found:
     return PassedOver(file.name, str(error), damaged=file.name.lower().endswith(ARCHIVE_SUFFIXES))
 
 
-def _sort_in(file: File, downloads: dict[tuple[str, str], _Download], found: list[Found]) -> None:
+def _sort_in(file: File, downloads: dict[tuple[str, ...], _Download], found: list[Found]) -> None:
     name = file.name.lower()
     if name.endswith((".zip", ".part", ".crdownload")):
         trouble = "is a zip file; unpack it first" if name.endswith(".zip") else "is an unfinished download"
         found.append(_unreadable(file, SceneError(f"{file.name} {trouble}")))
-    elif named := parse_name(name):
-        product, ending = named
-        download = downloads.setdefault((product.id, file.href.rpartition("/")[0]), _Download(product))
+    elif named := split_name(name):
+        product, layer, added = named
+        download = downloads.setdefault((product.id, added, file.href.rpartition("/")[0]), _Download(product))
         if name.endswith(_RASTERS):
-            download.rasters[ending.rpartition(".")[0]] = file
-        elif ending in _METADATA:
+            download.rasters[layer] = file
+        elif (ending := f"{layer}.{name.rpartition('.')[2].upper()}") in _METADATA:
             download.metadata[ending] = file
     elif name.endswith(_RASTERS):
         found.append(PassedOver(file.name, "not named as a Landsat product's file; list it in a scenes.csv to use it"))
@@ -94,6 +97,9 @@ def _joined(downloads: list[_Download]) -> list[_Download]:
             parts.append(download)
         else:
             whole.rasters, whole.metadata = download.rasters | whole.rasters, download.metadata | whole.metadata
+        # Clipped copies of the bands often lie beside the one MTL file.
+        for part in parts:
+            part.metadata = part.metadata or next((other.metadata for other in parts if other.metadata), {})
     return [download for parts in by_id.values() for download in parts]
 
 
@@ -105,25 +111,21 @@ def _describe(download: _Download, access: str) -> Found:
     try:
         metadata = _metadata(download, access)
         cloud_cover = metadata.number("CLOUD_COVER")
-        footprint = _footprint(rasters[reflective_keys(product, rasters)[0]], access)
-        scene = build_scene(product, rasters, metadata, footprint, access)
+        header = headers.read_header(rasters[reflective_keys(product, rasters)[0]].href, access)
+        scene = build_scene(product, rasters, metadata, headers.footprint(header), access)
         used = {layer.href for layer in (*scene.bands.values(), scene.thermal, scene.qa) if layer}
         if empty := [file.name for file in rasters.values() if file.size == 0 and file.href in used]:
             raise SceneError(f"{empty[0]} is empty")
+        return as_saved(scene, product, header)
     except SceneError as error:
         return Broken.of(product, error, _any_footprint(download, access), cloud_cover)
-    return scene
-
-
-def _footprint(file: File, access: str) -> shapely.Geometry:
-    return headers.footprint(headers.read_header(file.href, access))
 
 
 def _any_footprint(download: _Download, access: str) -> shapely.Geometry | None:
     """Place a damaged product by whichever file still can, to tell whether the job would have used it."""
     for file in download.rasters.values():
         with suppress(SceneError):
-            return _footprint(file, access)
+            return headers.footprint(headers.read_header(file.href, access))
     return None
 
 
