@@ -6,6 +6,8 @@ import os
 from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
+from canopycube.io.hosts import connections
+
 if TYPE_CHECKING:
     import icechunk
     from fsspec import AbstractFileSystem
@@ -38,19 +40,32 @@ class S3:
             anon=self.is_public,
             requester_pays=access == REQUESTER_PAYS,
             # The callers retry. Three layers of retries would multiply into a wait of hours.
-            config_kwargs={"retries": {"total_max_attempts": 1}},
+            config_kwargs={"retries": {"total_max_attempts": 1}, "max_pool_connections": connections()},
             **self.fsspec_options(),
         )
         files.retries = 1
         return files
 
-    def gdal_options(self, access: str) -> dict[str, str]:
-        options = {"AWS_REQUEST_PAYER": "requester"} if access == REQUESTER_PAYS else {}
-        if self.endpoint:
-            url = urlsplit(self.endpoint)
-            secure = "YES" if url.scheme == "https" else "NO"
-            options |= {"AWS_S3_ENDPOINT": url.netloc, "AWS_HTTPS": secure, "AWS_VIRTUAL_HOSTING": "FALSE"}
-        return options
+    def read_range(self, location: str, access: str, start: int, stop: int) -> tuple[bytes, int, str]:
+        """Return part of an input, with the file's size and version."""
+        from fsspec.asyn import sync
+
+        files = self.input_filesystem(access)
+        bucket, key = split(location)
+
+        async def read() -> tuple[bytes, int, str]:
+            # Asked directly, since s3fs needs a second request for the size.
+            span = f"bytes={start}-{stop - 1}"
+            answer = await files._call_s3("get_object", Bucket=bucket, Key=key, Range=span, **files.req_kw)
+            try:
+                content = await answer["Body"].read()
+            finally:
+                answer["Body"].close()
+            if "ContentRange" not in answer:
+                raise ConnectionError("something other than the range came")
+            return content, int(answer["ContentRange"].rpartition("/")[2]), answer.get("ETag", "")
+
+        return sync(files.loop, read)
 
     def icechunk_storage(self, location: str, *, to_read: bool) -> icechunk.Storage:
         import icechunk

@@ -55,6 +55,16 @@ _TRANSPORT_ERRORS = {
 _ICECHUNK_TRANSPORT = re.compile(r"object.store|dispatch|timeout|timed out|I/O|io error|stream|connection", re.I)
 
 
+class ThrottledError(ConnectionError):
+    """A service asks not to be called again for `seconds`."""
+
+    LONGEST_SECONDS = 300.0
+
+    def __init__(self, message: str, seconds: float = 0.0) -> None:
+        super().__init__(message)
+        self.seconds = seconds
+
+
 def lasting_failure(error: Exception) -> CanopyCubeError | None:
     """Return the error to show for a failure that only the user can cure, and None for any other."""
     text = " ".join(f"{type(cause).__name__}: {cause}" for cause in _causes(error))

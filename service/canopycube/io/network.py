@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import datetime as dt
+import json
 import os
+import random
 import threading
 from urllib.parse import urlsplit
 
 from canopycube.errors import InputError
+from canopycube.io import web
 from canopycube.io.failures import is_passing
-from canopycube.io.retry import TIMEOUT_SECONDS, persist
 
 _TOKEN_MARGIN = dt.timedelta(minutes=10)
+_MOST_TOKEN_BYTES = 2**16
 _SERVICES = {
     "planetary-computer": "https://planetarycomputer.microsoft.com/api/stac/v1",
     "planetary-computer-token": "https://planetarycomputer.microsoft.com/api/sas/v1/token",
@@ -20,7 +23,9 @@ _SERVICES = {
     "nasa-cmr": "https://cmr.earthdata.nasa.gov/stac/LPCLOUD",
 }
 
-_tokens: dict[str, tuple[str, dt.datetime]] = {}
+# For each access, its token and the time to renew it.
+Tokens = dict[str, tuple[str, dt.datetime]]
+_tokens: Tokens = {}
 _token_lock = threading.Lock()
 
 
@@ -43,8 +48,7 @@ def signed(href: str, access: str) -> str:
         return href
     with _token_lock:
         if access not in _tokens or _tokens[access][1] <= dt.datetime.now(dt.UTC):
-            url = access.removeprefix("signed:")
-            _tokens[access] = persist(lambda: _new_token(url), what=f"The token service {url}")
+            _tokens[access] = _new_token(access.removeprefix("signed:"))
         return f"{href}?{_tokens[access][0]}"
 
 
@@ -53,20 +57,38 @@ def forget_token(access: str) -> None:
         _tokens.pop(access, None)
 
 
-def _new_token(url: str) -> tuple[str, dt.datetime]:
-    import httpx
+def held_tokens() -> Tokens:
+    """Return this process's tokens. Workers that are given them need not all ask the service as a run starts."""
+    with _token_lock:
+        return dict(_tokens)
 
+
+def adopt_tokens(tokens: Tokens) -> None:
+    with _token_lock:
+        for access, (token, renewal) in tokens.items():
+            # Each process renews at a time of its own.
+            _tokens.setdefault(access, (token, renewal - random.random() * _TOKEN_MARGIN))
+
+
+def _new_token(url: str) -> tuple[str, dt.datetime]:
     try:
-        response = httpx.get(url, timeout=TIMEOUT_SECONDS, follow_redirects=True)
-        if response.is_client_error and not is_passing(response.status_code):
-            raise InputError(f"{url} gives no token (HTTP {response.status_code}); check the source of the job")
-        answer = response.raise_for_status().json()
-        now, expiry = dt.datetime.now(dt.UTC), dt.datetime.fromisoformat(answer["msft:expiry"]).astimezone(dt.UTC)
-        return answer["token"], expiry - min(_TOKEN_MARGIN, (expiry - now) / 2)
-    except InputError:
+        with web.get(url) as response:
+            status = response.status_code
+            content = web.read(response, _MOST_TOKEN_BYTES)
+        if is_passing(status):
+            raise ConnectionError(f"HTTP {status}")
+    except ConnectionError as error:
+        error.args = (f"from the token service {url}: {error}",)
         raise
-    except (httpx.HTTPError, ValueError, KeyError) as error:
-        raise ConnectionError(str(error)) from None
+    if status != 200:
+        raise InputError(f"{url} gives no token (HTTP {status}); check the source of the job")
+    try:
+        answer = json.loads(content)
+        expiry = dt.datetime.fromisoformat(answer["msft:expiry"]).astimezone(dt.UTC)
+        life = expiry - dt.datetime.now(dt.UTC)
+        return answer["token"], expiry - min(_TOKEN_MARGIN * random.uniform(1, 2), life / 2)
+    except (ValueError, KeyError, TypeError):
+        raise ConnectionError("its answer holds no token") from None
 
 
 def earthdata_token() -> str:

@@ -14,45 +14,45 @@ from urllib.parse import urlsplit
 
 import rasterio
 from rasterio._err import CPLE_BaseError
+from rasterio.enums import MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError, RasterioIOError
 
 from canopycube.errors import CanopyCubeError, InputError, SceneError, UnreachableError
-from canopycube.io import network, transfer
-from canopycube.io.buckets import S3
+from canopycube.io import buckets, network, transfer
 from canopycube.io.confinement import permit
+from canopycube.io.downloads import local_copy
+from canopycube.io.ranges import RemoteFile
+from canopycube.io.remote_rasters import RemoteRaster, member_extent
 from canopycube.io.retry import persist
 from canopycube.io.storage import is_url, without_secrets
 
 T = TypeVar("T")
 
 _READ_ERRORS = (RasterioError, CPLE_BaseError, OSError)
-_IN_ARCHIVE = re.compile(r"/vsitar/(.+?\.(?:tar|tar\.gz|tgz))/(.+)", re.IGNORECASE)
+_ARCHIVE_SUFFIX = r"\.(?:tar|tar\.gz|tgz|zip)"
+_IN_ARCHIVE = re.compile(rf"/vsi(?:tar|zip)/(.+?({_ARCHIVE_SUFFIX}))/(.+)", re.IGNORECASE)
 # A remote file is condemned only after this many answers in a row that say so.
 _STRIKES = 3
 _GDAL_OPTIONS = {
+    # A file beside the raster could name further files, which no fingerprint or check would cover.
     "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
-    "GDAL_HTTP_CONNECTTIMEOUT": "20",
-    "GDAL_HTTP_LOW_SPEED_LIMIT": "1",
-    "GDAL_HTTP_LOW_SPEED_TIME": str(network.TIMEOUT_SECONDS),
-    "GDAL_HTTP_MERGE_CONSECUTIVE_RANGES": "YES",
-    "GDAL_INGESTED_BYTES_AT_OPEN": "32768",
-    # GDAL would otherwise remember a failed request as the state of the file, and fail every retry.
-    "CPL_VSIL_CURL_NON_CACHED": "/vsicurl/:/vsis3/",
-    # When GDAL fetches the table of blocks on demand, it takes a failed request for blocks that hold no data.
+    # When GDAL reads the table of blocks on demand, it takes a table that is cut short for blocks that hold no data.
     "GTIFF_USE_DEFER_STRILE_LOADING": "NO",
     "CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO",
+    # The threads of the JPEG 2000 decoder open the file again, which they cannot do with a remote one.
+    "GDAL_NUM_THREADS": "1",
 }
 
-
 _opening = threading.local()
+# The filters of Python's warnings are shared by all threads.
+_filtering = threading.Lock()
 
 
 def _watch_gdal(record: logging.LogRecord) -> bool:
-    """Take tokens out of GDAL's warnings, and note the one that says that part of a header did not arrive."""
-    record.msg, record.args = without_secrets(record.getMessage()), ()
-    if "IO error during reading" in record.msg:
+    """Note the warning of GDAL's that says that part of a header is lacking, and pass on none about a header."""
+    if "IO error during reading" in record.getMessage():
         _opening.lost_a_tag = True
-    return True
+    return not getattr(_opening, "is_under_way", False)
 
 
 logging.getLogger("rasterio._env").addFilter(_watch_gdal)
@@ -60,13 +60,13 @@ logging.getLogger("rasterio._err").addFilter(_watch_gdal)
 
 
 def gdal_options(access: str = "") -> dict[str, str]:
-    """Return the settings for `rasterio.Env` under which files of this access are read."""
-    return _GDAL_OPTIONS | S3().gdal_options(access)
+    """Return the settings for `rasterio.Env` under which files are read."""
+    return dict(_GDAL_OPTIONS)
 
 
 def archive_member(archive: str, member: str) -> str:
-    """Return the href of a file in a tar archive, which is read in place."""
-    return f"/vsitar/{archive}/{member}"
+    """Return the href of a file in a tar or zip archive, which is read without unpacking."""
+    return f"/vsi{'zip' if archive.lower().endswith('.zip') else 'tar'}/{archive}/{member}"
 
 
 def stored_file(href: str) -> str:
@@ -74,34 +74,59 @@ def stored_file(href: str) -> str:
     return found[1] if (found := _IN_ARCHIVE.fullmatch(href)) else href
 
 
-def open_raster(href: str, access: str = "") -> Any:
-    """Open a GeoTIFF for reading, signing its address if need be. Read it inside `with_retries`."""
+def refuse_unreadable(href: str, access: str) -> None:
+    """Raise for an address that is not to be asked at all."""
+    location = stored_file(href)
+    permit(location)
     if access == transfer.UNPAID:
         raise InputError(
             f"{without_secrets(href)} is in a bucket that charges the reader; set landsat.requester_pays = true "
             'and give AWS credentials, or use landsat.source = "planetary-computer", which is free'
         )
-    with rasterio.Env(**gdal_options(access)), warnings.catch_warnings():
+    is_known = buckets.store_of(location) or location.startswith(("http://", "https://"))
+    if not is_known and (is_url(location) or location.startswith("/vsi")):
+        raise InputError(f"cannot read {without_secrets(href)}; give a path, an https:// address or {buckets.EXAMPLES}")
+
+
+def open_raster(href: str, access: str = "", *, file: RemoteFile | None = None, is_placed: bool = True, **options: Any) -> Any:
+    """Open a GeoTIFF or JPEG 2000 file. Open and read it inside `with_retries`.
+
+    `file` holds what was already fetched of a remote `href`. A mask need not say where it lies: `is_placed` is false.
+    """
+    refuse_unreadable(href, access)
+    # Other formats, such as VRT, can name further files, which no fingerprint or check would cover.
+    options["driver"] = "JP2OpenJPEG" if href.partition("?")[0].lower().endswith(".jp2") else "GTiff"
+    open_dataset = _opener(href, file or RemoteFile(stored_file(href), access))
+    with _filtering, warnings.catch_warnings(), rasterio.Env(**_GDAL_OPTIONS):
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         _opening.lost_a_tag = False
-        # Other formats, such as VRT, can name further files, which no fingerprint or check would cover.
-        dataset = rasterio.open(_gdal_path(href, access), driver="GTiff")
-        if _opening.lost_a_tag or not dataset.crs or dataset.transform.is_identity:
+        _opening.is_under_way = True
+        try:
+            dataset = open_dataset(**options)
+        finally:
+            _opening.is_under_way = False
+        if _opening.lost_a_tag or (is_placed and (not dataset.crs or dataset.transform.is_identity)):
             dataset.close()
+            if file:
+                file.forget()
             raise RasterioIOError("its header is cut short" if _opening.lost_a_tag else "it is not georeferenced")
     return dataset
 
 
-def _gdal_path(href: str, access: str) -> str:
-    if found := _IN_ARCHIVE.fullmatch(href):
-        return archive_member(_gdal_path(found[1], access), found[2])
-    if href.startswith("s3://"):
-        return f"/vsis3/{href.removeprefix('s3://')}"
-    if href.startswith(("http://", "https://")):
-        return f"/vsicurl/{network.signed(href, access)}"
-    if is_url(href) or href.startswith("/vsi"):
-        raise InputError(f"cannot read {without_secrets(href)}; give a path, or an s3:// or https:// address")
-    return href
+def _opener(href: str, file: RemoteFile) -> Callable[..., Any]:
+    """Wait for a remote file's first bytes, or download it if it cannot be read in place."""
+    path = href
+    if is_url(file.location):
+        member = _IN_ARCHIVE.fullmatch(href)
+        try:
+            identity = file.identity()
+            if extent := member_extent(file, member[3]) if member else (0, identity.size):
+                return lambda **options: RemoteRaster(file, extent, **options)
+        except transfer.NoRangesError as refusal:
+            (identity,) = refusal.args
+        copy = local_copy(file.location, file.access, str(identity), member[2].lower() if member else "")
+        path = archive_member(copy, member[3]) if member else copy
+    return lambda **options: rasterio.open(path, **options)
 
 
 def with_retries(action: Callable[[], T], *, what: str, href: str, access: str = "") -> T:
@@ -125,39 +150,42 @@ def with_retries(action: Callable[[], T], *, what: str, href: str, access: str =
         except CanopyCubeError:
             raise
         except _READ_ERRORS as error:
-            fault = without_secrets(str(error.__cause__ or error))
-        diagnosis.examine()
-        raise ConnectionError(diagnosis.trouble or fault)
+            diagnosis.examine(error)
+            raise ConnectionError(str(error.__cause__ or error)) from None
 
     return persist(attempt, what=f"{href}, which holds {what},")
 
 
 class _Diagnosis:
-    """Looks at a file that GDAL failed to read, and raises once another attempt would be in vain."""
+    """Looks at a file that could not be read, and raises once another attempt would be in vain."""
 
     def __init__(self, what: str, href: str, access: str) -> None:
-        self.what, self.href, self.access, self.location = what, href, access, stored_file(href)
+        self.what = what
+        self.href = href
+        self.access = access
+        self.location = stored_file(href)
         self.strikes = _STRIKES if is_url(self.location) else 1
         self.answers: list[str] = []
         self.is_sound = False
-        self.trouble = ""
 
-    def examine(self) -> None:
-        self.trouble = ""
+    def examine(self, failure: Exception) -> None:
         try:
-            transfer.probe(self.location, self.access)
-            if self._is_settled("present") and not self.is_sound:
+            if not isinstance(failure, RasterioError | CPLE_BaseError):
+                raise failure
+            if self._is_settled("undecodable") and not self.is_sound:
                 self._decode_whole()
         except FileNotFoundError:
             if self._is_settled("missing"):
                 raise self._missing() from None
+        except IsADirectoryError:
+            raise SceneError(f"cannot read {self.what}: {self.location} is a folder") from None
         except PermissionError as error:
             network.forget_token(self.access)
             if self._is_settled("refused"):
                 raise transfer.refusal(self.location, self.access, error) from None
-        except ConnectionError as error:
+        except ConnectionError:
             self.answers.append("unreachable")
-            self.trouble = without_secrets(str(error))
+            raise
 
     def _is_settled(self, answer: str) -> bool:
         self.answers.append(answer)
@@ -181,16 +209,34 @@ class _Diagnosis:
                     pass
             if fault := _decoding_fault(href):
                 name = without_secrets(self.href)
-                raise SceneError(f"cannot read {self.what}: {name} is corrupt or not a GeoTIFF ({fault})")
+                kind = "JPEG 2000 file" if name.lower().endswith(".jp2") else "GeoTIFF"
+                raise SceneError(f"cannot read {self.what}: {name} is corrupt or not a {kind} ({fault})")
         self.is_sound = True
 
 
 def _decoding_fault(href: str) -> str | None:
     try:
-        with rasterio.Env(**gdal_options()), open_raster(href) as dataset:
-            for _, window in dataset.block_windows():
-                dataset.read(window=window)
+        with rasterio.Env(**_GDAL_OPTIONS):
+            is_placed = not href.lower().endswith(".msk")
+            with open_raster(href, is_placed=is_placed) as dataset:
+                _decode(dataset)
+                levels = range(len(dataset.overviews(1)) if dataset.driver == "GTiff" else 0)
+            for level in levels:
+                with open_raster(href, is_placed=is_placed, overview_level=level) as dataset:
+                    _decode(dataset)
     except _READ_ERRORS as error:
         fault = str(error.__cause__ or error).replace(f"'{href}' ", "").rstrip(".")
         return None if re.search("memory|allocate|too many open", fault, re.IGNORECASE) else fault
     return None
+
+
+def _decode(dataset: Any) -> None:
+    for _, window in dataset.block_windows():
+        dataset.read(window=window)
+        if has_mask(dataset):
+            dataset.read_masks(1, window=window)
+
+
+def has_mask(dataset: Any) -> bool:
+    """Whether a file marks pixels as missing by a mask or an alpha band of its own."""
+    return MaskFlags.per_dataset in dataset.mask_flag_enums[0]

@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 from canopycube.errors import CanopyCubeError, UnreachableError
-from canopycube.io.failures import lasting_failure, may_pass, reason_for
+from canopycube.io import traffic
+from canopycube.io.failures import ThrottledError, lasting_failure, may_pass, reason_for
 from canopycube.io.storage import without_secrets
 
 T = TypeVar("T")
@@ -18,6 +19,7 @@ PATIENCE_SECONDS = 120.0
 # Until storage has answered once, silence more likely means a wrong address than an outage.
 FIRST_CONTACT_SECONDS = 30
 _HANGING_SECONDS = 5 * TIMEOUT_SECONDS
+_PAUSES_IN_PATIENCE = 8
 
 
 def persist(call: Callable[[], T], seconds: float = math.inf, *, what: str = "Storage") -> T:
@@ -26,8 +28,11 @@ def persist(call: Callable[[], T], seconds: float = math.inf, *, what: str = "St
     No attempt starts after `seconds`. A failure that waiting does not cure is raised at once, with its remedy if one
     is known. A call asks for another attempt by raising ConnectionError.
     """
-    deadline = time.monotonic() + seconds
-    for _ in _attempts():
+    patience = _patience()
+    deadline = time.monotonic() + min(seconds, patience + _HANGING_SECONDS)
+    waited = 0.0
+    pause = first_pause()
+    while True:
         try:
             return call()
         except CanopyCubeError:
@@ -38,8 +43,16 @@ def persist(call: Callable[[], T], seconds: float = math.inf, *, what: str = "St
             if not may_pass(error):
                 raise
             last = error
-        if time.monotonic() > deadline:
+        if waited >= patience or time.monotonic() > deadline:
             break
+        asked = last.seconds if isinstance(last, ThrottledError) else 0
+        # The jitter keeps workers that failed together from coming back together.
+        sleep = max(pause * random.uniform(0.75, 1.25), asked * random.uniform(1, 1.25))
+        with traffic.waiting():
+            time.sleep(sleep)
+        # A service that says when to come back is alive, so even a long pause of its own leaves several attempts.
+        waited += min(sleep, patience / _PAUSES_IN_PATIENCE)
+        pause = min(2 * pause, patience / _PAUSES_IN_PATIENCE)
     raise UnreachableError(
         f"{without_secrets(what)} does not answer ({reason_for(last)}). Finished work is kept; check the address and "
         "the network, and run the same command again."
@@ -55,16 +68,10 @@ def persist_on_worker(call: Callable[[], T], seconds: float = math.inf) -> T:
         raise
 
 
-def _attempts() -> Iterator[int]:
-    """Count attempts from 1, pausing ever longer between them, until the pauses add up to the patience."""
-    patience = float(os.environ.get("CANOPYCUBE_RETRY_SECONDS", PATIENCE_SECONDS))
-    waited, attempt = 0.0, 1
-    yield attempt
-    deadline = time.monotonic() + patience + _HANGING_SECONDS
-    while waited < patience and time.monotonic() < deadline:
-        # The jitter keeps workers that failed together from coming back together.
-        pause = min(patience / 500 * 2 ** (attempt - 1), patience / 8) * random.uniform(0.75, 1.25)
-        time.sleep(pause)
-        waited += pause
-        attempt += 1
-        yield attempt
+def first_pause() -> float:
+    """Return the seconds between a first failure and the next attempt. Each later pause is twice as long."""
+    return _patience() / 500
+
+
+def _patience() -> float:
+    return float(os.environ.get("CANOPYCUBE_RETRY_SECONDS", PATIENCE_SECONDS))

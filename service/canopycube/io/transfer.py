@@ -1,46 +1,98 @@
-"""Fetching whole files without GDAL, whose errors do not tell a damaged file from a failed connection."""
+"""Fetching files and parts of them, with errors that tell a missing file from a refusal and from an outage."""
 
 from __future__ import annotations
 
-import hashlib
-import os
-import tempfile
+import re
+from collections import defaultdict, deque
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
+from urllib.parse import urlsplit
 
-from canopycube.errors import InputError, SceneError
-from canopycube.io import buckets, network
+from canopycube.errors import CanopyCubeError, InputError, SceneError
+from canopycube.io import buckets, network, traffic, web
 from canopycube.io.confinement import permit
-from canopycube.io.retry import persist
+from canopycube.io.failures import ThrottledError, http_status, lasting_failure
+from canopycube.io.hosts import host_of
+from canopycube.io.retry import first_pause
 from canopycube.io.storage import filesystem, is_url, without_secrets
+
+if TYPE_CHECKING:
+    import requests
 
 REQUESTER_PAYS = buckets.REQUESTER_PAYS
 UNPAID = "unpaid"
 EARTHDATA = "earthdata"
 MAX_DOWNLOAD_BYTES = 4 * 2**30
 _CHUNK = 2**20
+# A web page is taken for a file's content once it has come this often, each time after a sound answer for another file.
+_PAGE_TRIALS = 8
+
+
+class Identity(NamedTuple):
+    """What tells a file from another that has replaced it."""
+
+    size: int
+    version: str
+
+
+class NoRangesError(Exception):
+    """The server sends whole files only. The argument is the file's `Identity`."""
+
+
+class _WebPageError(ConnectionError):
+    """A page came in place of a file. `looks_stored` if the server described it as it does a file."""
+
+    looks_stored = False
+
+
+def fetch(location: str, access: str, start: int, stop: int) -> tuple[bytes, Identity]:
+    """Return the bytes from `start` up to `stop` of a remote file, in one request. Raises as `chunks` does."""
+    permit(location)
+    if store := buckets.store_of(location):
+        content, identity = _bucket_range(store, location, access, start, stop)
+    else:
+        with _judging_pages(location, access):
+            content, identity = _http_range(location, access, start, stop)
+    if len(content) != max(min(stop, identity.size) - start, 0):
+        raise ConnectionError("the answer was cut short")
+    return content, identity
 
 
 def chunks(location: str, access: str = "") -> Iterator[bytes]:
     """Yield a file's bytes.
 
-    Raises FileNotFoundError if the store says that it has no such file, PermissionError if it refuses the caller,
-    and ConnectionError for all else, a transfer cut short included.
+    Raises
+    ------
+    FileNotFoundError
+        The store says that it has no such file.
+    PermissionError
+        It refuses the caller.
+    SceneError
+        What it has stored is a web page.
+    ConnectionError
+        Any other failure of a remote file, a transfer cut short included.
     """
     permit(location)
-    if location.startswith("http"):
-        yield from _http_chunks(location, access)
-        return
-    try:
-        with _open(location, access) as file:
-            while chunk := file.read(_CHUNK):
-                yield chunk
-    except (FileNotFoundError, PermissionError):
-        raise
-    except Exception as error:  # each file system has errors of its own
-        raise (PermissionError if lacks_credentials(error) else ConnectionError)(str(error)) from None
+    if not is_url(location):
+        with Path(location).open("rb") as file:
+            yield from iter(lambda: file.read(_CHUNK), b"")
+    elif buckets.store_of(location):
+        content, identity = fetch(location, access, 0, _CHUNK)
+        yield content
+        for start in range(_CHUNK, identity.size, 8 * _CHUNK):
+            content, now = fetch(location, access, start, start + 8 * _CHUNK)
+            if now != identity:
+                raise ConnectionError("the file changed while it was read")
+            yield content
+    else:
+        with _judging_pages(location, access), _http_answer(location, access) as response:
+            content = web.read(response, _CHUNK)
+            _refuse_page(response, content)
+            while content:
+                yield content
+                content = web.read(response, _CHUNK)
 
 
 def lacks_credentials(error: Exception) -> bool:
@@ -54,50 +106,123 @@ def input_filesystem(location: str, access: str = "") -> tuple[Any, str]:
     return filesystem(location)
 
 
-def _open(location: str, access: str) -> Any:
-    if not is_url(location):
-        return Path(location).open("rb")
-    files, path = input_filesystem(location, access)
-    if location.startswith("s3://"):
-        # Asked directly, since s3fs follows a missing key with a listing, which may be refused.
-        bucket, _, key = path.partition("/")
-        files.call_s3("head_object", Bucket=bucket, Key=key, **files.req_kw)
-    return files.open(path, "rb", block_size=4 * _CHUNK)
+def _bucket_range(store: buckets.S3, location: str, access: str, start: int, stop: int) -> tuple[bytes, Identity]:
+    host = host_of(location)
+    with host.turn():
+        try:
+            content, size, version = store.read_range(location, access, start, stop)
+        except (FileNotFoundError, PermissionError, CanopyCubeError):
+            raise
+        except Exception as error:  # each file system has errors of its own
+            status = http_status(error.__cause__ or error)
+            if status == 416 and start == 0:
+                return b"", Identity(0, "")
+            if status in web.THROTTLING:
+                host.back_off(first_pause())
+                raise ThrottledError(f"HTTP {status}") from None
+            if lacks_credentials(error):
+                raise PermissionError(str(error)) from None
+            raise lasting_failure(error) or ConnectionError(str(error) or type(error).__name__) from None
+    traffic.count(bytes_read=len(content))
+    return content, Identity(size, version)
 
 
-def _http_chunks(url: str, access: str) -> Iterator[bytes]:
-    import httpx
+def _http_range(url: str, access: str, start: int, stop: int) -> tuple[bytes, Identity]:
+    with _http_answer(url, access, {"Range": f"bytes={start}-{stop - 1}"}) as response:
+        headers = response.headers
+        # The servers of one site can give one file different tags, and so the date is preferred.
+        version = headers.get("Last-Modified") or headers.get("ETag", "")
+        if response.status_code == 416 and start == 0:
+            return b"", Identity(0, version)
+        # Reading to the very end frees the connection for the next request.
+        content = web.read(response, stop - start + 1)
+        content += web.read(response, 1)
+        if start == 0 or response.status_code == 200:
+            _refuse_page(response, content)
+    if response.status_code == 200:
+        if start == 0 and len(content) <= stop:
+            return content, Identity(len(content), version)
+        raise NoRangesError(Identity(int(headers.get("Content-Length", 0)), version))
+    sent = re.fullmatch(r"bytes (\d+)--?\d+/(\d+)", headers.get("Content-Range", ""))
+    if response.status_code == 416 or not sent or int(sent[1]) != start:
+        raise ConnectionError("something other than the range came")
+    _sound_files[urlsplit(url).netloc].append((url, access))
+    return content, Identity(int(sent[2]), version)
 
-    # httpx drops this header when it is redirected to another host.
-    headers = {"Authorization": f"Bearer {network.earthdata_token()}"} if access == EARTHDATA else {}
-    options: dict[str, Any] = {"headers": headers, "follow_redirects": True, "timeout": network.TIMEOUT_SECONDS}
+
+@contextmanager
+def _http_answer(url: str, access: str, headers: dict[str, str] | None = None) -> Iterator[requests.Response]:
+    bearer = network.earthdata_token() if access == EARTHDATA else ""
+    with web.get(network.signed(url, access), {"Accept-Encoding": "identity", **(headers or {})}, bearer) as response:
+        status = f"HTTP {response.status_code}"
+        if response.status_code in (404, 410):
+            raise FileNotFoundError(status)
+        if response.status_code in (401, 403, 409):
+            raise PermissionError(status)
+        if response.status_code not in ((200, 206, 416) if headers else (200,)):
+            raise ConnectionError(status)
+        yield response
+
+
+def _refuse_page(response: requests.Response, first_bytes: bytes) -> None:
+    is_labelled = "html" in response.headers.get("Content-Type", "")
+    if not is_labelled or first_bytes.startswith(_SIGNATURES):
+        return
+    if response.history:
+        raise PermissionError("a login page")
+    error = _WebPageError("a web page came")
+    error.looks_stored = response.status_code == 206 or "ETag" in response.headers
+    raise error
+
+
+# How TIFF, JPEG 2000, HDF4, zip and gzip files and a scene's metadata begin. A server may mislabel a sound file.
+_SIGNATURES = (b"II*", b"II+", b"MM\0", b"\0\0\0\x0cjP", b"\x0e\x03\x13\x01", b"PK", b"\x1f\x8b", b"GROUP")
+# The files that each host has sent last, with their access.
+_sound_files: defaultdict[str, deque[tuple[str, str]]] = defaultdict(lambda: deque(maxlen=8))
+
+
+@contextmanager
+def _judging_pages(url: str, access: str) -> Iterator[None]:
+    """A server that is down sends its page for every file. A failed download that was uploaded is one file's fault."""
     try:
-        with httpx.stream("GET", network.signed(url, access), **options) as response:
-            status = f"HTTP {response.status_code}"
-            if response.status_code in (404, 410):
-                raise FileNotFoundError(status)
-            if response.status_code in (401, 403, 409):
-                raise PermissionError(status)
-            if response.status_code != 200:
-                raise ConnectionError(status)
-            if "html" in response.headers.get("content-type", ""):
-                raise (PermissionError("a login page") if response.history else ConnectionError("a web page came"))
-            yield from response.iter_bytes()
-    except httpx.HTTPError as error:
-        raise ConnectionError(str(error) or type(error).__name__) from None
+        yield
+    except _WebPageError as page:
+        others = [file for file in list(_sound_files[urlsplit(url).netloc]) if file[0] != url]
+        if (others or page.looks_stored) and all(_is_page_again(url, access, others) for _ in range(_PAGE_TRIALS)):
+            raise SceneError(f"{without_secrets(url)} is corrupt: a web page is stored under its name") from None
+        raise
+
+
+def _is_page_again(url: str, access: str, others: list[tuple[str, str]]) -> bool:
+    try:
+        if others:
+            _http_range(*others[-1], 0, 16)
+    except (OSError, NoRangesError):
+        return False
+    try:
+        _http_range(url, access, 0, 16)
+    except (OSError, NoRangesError) as error:
+        return isinstance(error, _WebPageError)
+    return False
 
 
 def probe(location: str, access: str) -> None:
     """Raise as `chunks` does, but fetch only the start of the file."""
-    with closing(chunks(location, access)) as stream:  # type: ignore[type-var]
-        next(stream, b"")
+    if is_url(location):
+        with suppress(NoRangesError):
+            fetch(location, access, 0, 16)
+    else:
+        permit(location)
+        with Path(location).open("rb") as file:
+            file.read(16)
 
 
 def download(location: str, access: str, target: Path) -> None:
     with target.open("wb") as file:
         for chunk in chunks(location, access):
             if file.write(chunk) and file.tell() > MAX_DOWNLOAD_BYTES:
-                raise ConnectionError(f"the file is over the download limit of {MAX_DOWNLOAD_BYTES // 2**30} GB")
+                limit = f"the download limit of {MAX_DOWNLOAD_BYTES // 2**30} GB"
+                raise InputError(f"{without_secrets(location)} is over {limit}; copy it to a disk, and give its path")
 
 
 def refusal(location: str, access: str, cause: object) -> InputError:
@@ -112,43 +237,3 @@ def refusal(location: str, access: str, cause: object) -> InputError:
     else:
         remedy = "check that it is open to you without a login" if is_url(location) else "check its permissions"
     return InputError(without_secrets(f"access to {location} is refused ({cause}); {remedy}"))
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("CANOPYCUBE_CACHE") or Path.home() / ".cache" / "canopycube")
-
-
-def local_copy(location: str, access: str = "", version: str = "") -> str:
-    """Return a local path for a file. A remote one is downloaded once for each machine and `version`."""
-    permit(location)
-    if not is_url(location):
-        return location
-    from filelock import FileLock
-
-    folder = cache_folder()
-    folder.mkdir(parents=True, exist_ok=True)
-    target = folder / hashlib.sha256(f"{without_secrets(location)} {version}".encode()).hexdigest()[:32]
-    with FileLock(f"{target}.lock"):
-        if not target.exists():
-            with tempfile.TemporaryDirectory(dir=folder) as scratch:
-                _download_patiently(location, access, Path(scratch, "part"))
-                Path(scratch, "part").replace(target)
-    return str(target)
-
-
-def _download_patiently(location: str, access: str, target: Path) -> None:
-    refusals = 0
-
-    def attempt() -> None:
-        nonlocal refusals
-        try:
-            download(location, access, target)
-        except FileNotFoundError:
-            raise SceneError(f"{without_secrets(location)} is missing") from None
-        except PermissionError as error:
-            if (refusals := refusals + 1) > 1:
-                raise refusal(location, access, error) from None
-            network.forget_token(access)
-            attempt()
-
-    persist(attempt, what=location)

@@ -1,114 +1,135 @@
 """Reading any window of a scene as an observation, on the scene's own grid or another."""
 
-from collections import defaultdict
+from collections.abc import Iterable
 from contextlib import ExitStack
 from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
 import rasterio
-from affine import Affine
 from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
-from rasterio.windows import Window
 
-from canopycube.errors import SceneError
-from canopycube.geo.blocks import lattice_origin
-from canopycube.geo.geometry import transformer
-from canopycube.io.rasters import gdal_options, open_raster, with_retries
+from canopycube.errors import InputError, SceneError
+from canopycube.geo.boxes import Box
+from canopycube.io.rasters import gdal_options
 from canopycube.sources.landsat.quality import flag_table, temperature
+from canopycube.sources.placement import place
+from canopycube.sources.read_ahead import ReadAhead
 from canopycube.sources.scene import BANDS, Layer, Scene
+from canopycube.sources.scene_files import Counts, SceneFiles
 from canopycube.sources.warp import Warp
 from canopykernels.imagery import observation
 from canopykernels.imagery.observation import FLAGS, NO_DATA, REFLECTANCE_UNITS, THERMAL, VALID
-from canopykernels.imagery.resampling import KNOT_STEP, resample
+from canopykernels.imagery.resampling import resample
 
 # Holds one row of blocks of a full scene, so that neighbouring windows do not decode a file's tile twice.
 _CACHE_BYTES = 96 * 2**20
-_SAME_LATTICE = 1e-3
+# Corrected products go down to -0.2, and saturated cloud under a low sun reaches about 2.
+DARKEST, BRIGHTEST = -0.25, 2.5
+# Fewer pixels than this say nothing about a file's scale.
+_JUDGED_PIXELS = 100
 
 
 class SceneReader:
     """A context manager that keeps a scene's files open between reads. `warp` is in the CRS of the grids read."""
 
     def __init__(self, scene: Scene, warp: Warp | None = None) -> None:
-        self._scene, self._warp = scene, warp
+        self._scene = scene
+        self._warp = warp
         self._layers = {index: scene.bands[name] for index, name in enumerate(BANDS) if name in scene.bands}
         self._bands = list(self._layers)
         self._layers |= {index: layer for index, layer in ((THERMAL, scene.thermal), (FLAGS, scene.qa)) if layer}
-        self._datasets: dict[str, Any] = {}
+        self._ahead: ReadAhead | None = None
         self._stack = ExitStack()
 
     def __enter__(self) -> Self:
-        self._stack.enter_context(rasterio.Env(**gdal_options(self._scene.access) | {"GDAL_CACHEMAX": _CACHE_BYTES}))
+        self._files = SceneFiles(self._scene, self._layers.values())
+        self._stack.enter_context(rasterio.Env(**gdal_options(), GDAL_CACHEMAX=_CACHE_BYTES))
+        self._stack.callback(self._files.close)
         return self
 
     def __exit__(self, *_: object) -> None:
-        for href in list(self._datasets):
-            self._close(href)
         self._stack.close()
 
     @property
     def grid(self) -> GeoBox:
         """The grid of the scene's first band."""
-        return next(iter(self._layers_by_grid))
+        return self._layers_by_grid[0][0]
+
+    @property
+    def has_thermal(self) -> bool:
+        """Whether temperatures are read. A thermal file that is missing or does not open is done without."""
+        return any(THERMAL in indices for _, indices in self._layers_by_grid)
+
+    def prefetch(self, grids: Iterable[GeoBox]) -> None:
+        """Announce windows in the order in which they will be read, and return at once.
+
+        A remote scene's are then fetched ahead of the reads, within `scene_files.MEMORY_BYTES`. Windows that are
+        announced in one call share requests. It is no error to leave some unread, or to read others.
+        """
+        if not self._files.is_remote:
+            return
+        if self._ahead is None:
+            self._ahead = ReadAhead(self._files, self._layers, self._warp, self._shows_ground)
+            self._stack.callback(self._ahead.close)
+        self._ahead.announce(grids)
 
     def read(self, grid: GeoBox) -> NDArray[np.int16]:
         """Return the observation on `grid`, blank where the scene has no valid pixel."""
-        parts = [(indices, self._read_on(own, indices, grid)) for own, indices in self._layers_by_grid.items()]
-        merged = parts[0][1]
-        for indices, part in parts[1:]:
-            if FLAGS not in indices:
-                part[FLAGS] = merged[FLAGS]
-            merged[[*indices, FLAGS]] = part[[*indices, FLAGS]]
-        if len(parts) > 1:
+        groups = sorted(self._layers_by_grid, key=lambda group: FLAGS not in group[1])
+        if self._ahead:
+            self._ahead.reach(grid)
+        merged = self._read_on(*groups[0], grid)
+        for own, indices in groups[1:]:
+            if not merged[FLAGS].any():
+                return merged
+            merged[indices] = self._read_on(own, indices, grid)[indices]
+        if len(groups) > 1:
             observation.settle_validity(merged, self._bands)
         return merged
 
     @cached_property
-    def _layers_by_grid(self) -> dict[GeoBox, list[int]]:
-        headers = defaultdict(list)
+    def _layers_by_grid(self) -> list[tuple[GeoBox, list[int]]]:
+        groups: dict[int, tuple[GeoBox, list[int]]] = {}
         for index, layer in self._layers.items():
-            shape, transform, wkt = self._retrying(layer, lambda d: (d.shape, d.transform, d.crs and d.crs.to_wkt()))
-            if not wkt:
-                raise SceneError(f"{layer.href} has no coordinate reference system")
-            headers[shape, transform, wkt].append(index)
-        return {GeoBox(*header): indices for header, indices in headers.items()}
+            try:
+                own = self._files.grid(layer)
+            except SceneError:
+                if index == THERMAL:
+                    continue
+                raise
+            groups.setdefault(id(own), (own, []))[1].append(index)
+        return list(groups.values())
 
     def _read_on(self, own: GeoBox, indices: list[int], grid: GeoBox) -> NDArray[np.int16]:
-        height, width = grid.shape.yx
-        top, left = (origin % KNOT_STEP for origin in lattice_origin(grid))
-        knots = _knots(grid, own, top, left, self._warp)
-        if not np.isfinite(knots).all():
-            return observation.blank((height, width))
-        unmoved = knots - KNOT_STEP * np.indices(knots.shape[1:])
-        shift = np.rint(unmoved[:, 0, 0])
-        if np.abs(unmoved - shift[:, None, None]).max() < _SAME_LATTICE:
-            return self._read_window(own, indices, Window(int(shift[1]) + left, int(shift[0]) + top, width, height))
-        source_pixels = np.hypot(*(knots[:, 1, 1] - knots[:, 0, 0])) / np.hypot(KNOT_STEP, KNOT_STEP)
-        taps = max(1, round(source_pixels))
-        first = np.maximum(np.floor(knots.min(axis=(1, 2))) - taps, -1).astype(int)
-        last = np.minimum(np.ceil(knots.max(axis=(1, 2))) + taps, own.shape.yx).astype(int)
-        out = observation.blank((height, width))
-        if (last > first).all():
-            source = self._read_window(own, indices, Window(first[1], first[0], *(last - first + 1)[::-1]))
-            if source[FLAGS].any():
-                resample(source, tuple(first), knots, (top, left), taps, out)
+        placement = place(grid, own, self._warp)
+        if placement is None:
+            return observation.blank(grid.shape.yx)
+        box, knots, start_yx, taps = placement
+        source = self._read_box(own, indices, box)
+        if knots is None:
+            return source
+        out = observation.blank(grid.shape.yx)
+        if source[FLAGS].any():
+            resample(source, (box.top, box.left), knots, start_yx, taps, out)
         return out
 
-    def _read_window(self, own: GeoBox, indices: list[int], window: Window) -> NDArray[np.int16]:
-        out = observation.blank((window.height, window.width))
-        top, left = max(window.row_off, 0), max(window.col_off, 0)
-        bottom, right = np.minimum((window.row_off + window.height, window.col_off + window.width), own.shape.yx)
-        if bottom <= top or right <= left:
-            return out
-        inner = Window(left, top, right - left, bottom - top)
-        part = out[:, top - window.row_off : bottom - window.row_off, left - window.col_off : right - window.col_off]
-        part[FLAGS] = VALID
-        for index in sorted(indices, reverse=True):
+    def _read_box(self, own: GeoBox, indices: list[int], box: Box) -> NDArray[np.int16]:
+        out = observation.blank(box.shape)
+        inner = box.overlap(Box.whole(own.shape.yx))
+        part = out[:, *inner.within(box)]
+        if FLAGS in indices:
+            self._decode(FLAGS, inner, part)
+            if not part[FLAGS].any():
+                return out
+        else:
+            part[FLAGS] = VALID
+        others = [index for index in indices if index != FLAGS]
+        for index in others:
+            self._files.request(self._layers[index], inner)
+        for index in others:
             self._decode(index, inner, part)
-            if index == FLAGS and not part[FLAGS].any():
-                return observation.blank((window.height, window.width))
         bands = [index for index in indices if index < THERMAL]
         if len(bands) > 1 and FLAGS not in indices:
             # Files without a no-data tag pad with zeros, which no real pixel has in every band.
@@ -117,54 +138,72 @@ class SceneReader:
         observation.settle_validity(part, bands)
         return out
 
-    def _decode(self, index: int, window: Window, out: NDArray[np.int16]) -> None:
+    def _decode(self, index: int, box: Box, out: NDArray[np.int16]) -> None:
         layer = self._layers[index]
-        counts, tag = self._retrying(layer, lambda dataset: (dataset.read(layer.index, window=window), dataset.nodata))
-        fills = np.nan if layer.fill is None else layer.fill, np.nan if tag is None else tag
+        counts = self._files.read(layer, box)
         if index == FLAGS:
-            observation.look_up(counts.astype(np.uint16, copy=False), flag_table(self._scene.qa_layout), out[index])
-        elif index != THERMAL:
-            scale, offset = layer.scale * REFLECTANCE_UNITS, layer.offset * REFLECTANCE_UNITS
-            observation.rescale(counts, scale, offset, fills, out[index])
-        elif counts.dtype.itemsize <= 2:
-            table = _temperature_table(
-                counts.dtype.kind, layer.scale, layer.offset, layer.fill, tag, self._scene.planck
-            )
-            observation.look_up(counts.astype(np.uint16, copy=False), table, out[index])
+            self._decode_flags(counts.values, out[index])
+        elif index == THERMAL:
+            self._decode_temperature(layer, counts, out[index])
         else:
-            values = np.where(np.isin(counts, fills), np.nan, counts * layer.scale + layer.offset)
-            out[THERMAL] = temperature(values, self._scene.planck)
+            self._decode_reflectance(layer, counts, out[index])
+        if counts.is_masked is not None:
+            out[index][counts.is_masked] = 0 if index == FLAGS else NO_DATA
 
-    def _retrying(self, layer: Layer, action: Any) -> Any:
-        def attempt() -> Any:
-            if layer.href not in self._datasets:
-                self._datasets[layer.href] = open_raster(layer.href, self._scene.access)
-            try:
-                return action(self._datasets[layer.href])
-            except Exception:
-                self._close(layer.href)
-                raise
+    def _decode_flags(self, values: NDArray[Any], out: NDArray[np.int16]) -> None:
+        table = flag_table(self._scene.qa_layout)
+        if values.dtype.kind != "f" and values.dtype.itemsize <= 2:
+            observation.look_up(values.astype(np.uint16, copy=False), table, out)
+            return
+        # A copy in a wider type has fill of its own, such as NaN or -9999.
+        is_code = (values >= 0) & (values < len(table))
+        out[:] = table[np.where(is_code, values, 0).astype(np.uint16)] * is_code
 
-        return with_retries(attempt, what=f"scene {self._scene.id}", href=layer.href, access=self._scene.access)
+    def _shows_ground(self, quality: NDArray[Any]) -> bool:
+        flags = np.empty(quality.shape, np.int16)
+        self._decode_flags(quality, flags)
+        return bool(flags.any())
 
-    def _close(self, href: str) -> None:
-        self._datasets.pop(href).close()
+    def _decode_temperature(self, layer: Layer, counts: Counts, out: NDArray[np.int16]) -> None:
+        values, planck = counts.values, self._scene.planck
+        if values.dtype.itemsize <= 2:
+            table = _temperature_table(values.dtype.kind, layer.scale, layer.offset, layer.fill, counts.no_data, planck)
+            observation.look_up(values.astype(np.uint16, copy=False), table, out)
+            return
+        is_fill = np.isin(values, _fills(layer, counts))
+        out[:] = temperature(np.where(is_fill, np.nan, values.astype(float) * layer.scale + layer.offset), planck)
+
+    def _decode_reflectance(self, layer: Layer, counts: Counts, out: NDArray[np.int16]) -> None:
+        scale, offset = layer.scale * REFLECTANCE_UNITS, layer.offset * REFLECTANCE_UNITS
+        # A no-data value may be beyond the range of the float32 in which it is compared.
+        with np.errstate(over="ignore"):
+            observation.rescale(counts.values, scale, offset, _fills(layer, counts), out)
+        darkest, brightest = round(DARKEST * REFLECTANCE_UNITS), round(BRIGHTEST * REFLECTANCE_UNITS)
+        extremes = [float(count) * scale + offset for count in (counts.values.min(), counts.values.max())]
+        if all(darkest <= value <= brightest for value in extremes):
+            return
+        is_impossible = ((out < darkest) | (out > brightest)) & (out != NO_DATA)
+        if counts.is_masked is not None:
+            is_impossible &= ~counts.is_masked
+        self._refuse_wrong_scale(layer, counts.values[is_impossible], np.count_nonzero(out != NO_DATA))
+        out[is_impossible] = NO_DATA
+
+    def _refuse_wrong_scale(self, layer: Layer, impossible: NDArray[Any], untagged: int) -> None:
+        """Fill is one value, and blurs into others only at its edge. Ground on a wrong scale is many values."""
+        if len(impossible) < _JUDGED_PIXELS:
+            return
+        values, repeats = np.unique(impossible, return_counts=True)
+        varied = len(impossible) - repeats.max()
+        if varied >= _JUDGED_PIXELS and varied > untagged / 2:
+            typical = float(np.median(values)) * layer.scale + layer.offset
+            raise InputError(
+                f"Scene {self._scene.id} has reflectance of about {typical:.4g}, where 0 to 1 is expected. "
+                "Correct its scale and offset: value × scale + offset must be reflectance."
+            )
 
 
-def _knots(grid: GeoBox, own: GeoBox, top: int, left: int, warp: Warp | None) -> NDArray[np.float64]:
-    """Where fixed pixels of `grid`'s lattice fall in `own`. Being fixed, they are the same for every window."""
-    assert own.crs is not None
-    height, width = grid.shape.yx
-    rows, cols = np.mgrid[-top : height + KNOT_STEP : KNOT_STEP, -left : width + KNOT_STEP : KNOT_STEP] + 0.5
-    x, y = grid.transform * (cols, rows)
-    if warp:
-        x, y = np.add((x, y), warp.at(x, y))
-    x, y = transformer(str(grid.crs), str(own.crs)).transform(x, y)
-    if own.crs.geographic:
-        middle = (own.transform * (own.width / 2, 0))[0]
-        x = (x - middle + 180) % 360 + middle - 180
-    col, row = (Affine.translation(-0.5, -0.5) * ~own.transform) * (x, y)
-    return np.stack([row, col])
+def _fills(layer: Layer, counts: Counts) -> tuple[float, float]:
+    return np.nan if layer.fill is None else layer.fill, np.nan if counts.no_data is None else counts.no_data
 
 
 @lru_cache(maxsize=16)
