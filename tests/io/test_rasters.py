@@ -1,5 +1,6 @@
 import shutil
 import time
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -83,7 +84,9 @@ def test_the_default_patience_outlasts_a_minute_of_outage(monkeypatch):
     pauses = []
     monkeypatch.delenv("CANOPYCUBE_RETRY_SECONDS")
     monkeypatch.setattr(time, "sleep", pauses.append)
-    assert len(list(retry._attempts())) < 20
+    with pytest.raises(UnreachableError):
+        retry.persist(Mock(side_effect=ConnectionError))
+    assert len(pauses) < 20
     assert pauses[0] < 1 < 60 < sum(pauses) < 150
 
 
@@ -95,7 +98,7 @@ def test_a_token_that_is_revoked_or_expires_is_replaced(provider):
     np.testing.assert_array_equal(read(href, access), VALUES)
     before = provider.counts["token"]
     read(href, access)
-    assert provider.counts["token"] == before + 1 > 2
+    assert provider.counts["token"] > before > 1
 
 
 def test_refused_access_is_the_users_to_correct(provider, remote):

@@ -5,17 +5,19 @@ import pkgutil
 import socket
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache, partial
+from itertools import compress
 from typing import Any, NamedTuple, Self, TypeVar
 
 from distributed import Client
 
 from canopycube.cube.repository import find_repository
 from canopycube.engine.software import software
-from canopycube.errors import CanopyCubeError, InputError
-from canopycube.io import transfer
+from canopycube.errors import CanopyCubeError, InputError, SceneError, UnreachableError
+from canopycube.io import network, transfer
 from canopycube.io.buckets import S3
+from canopycube.io.files import in_parallel
 from canopycube.io.rasters import stored_file
 from canopycube.io.retry import FIRST_CONTACT_SECONDS, persist, persist_on_worker
 from canopycube.io.storage import without_secrets
@@ -42,14 +44,15 @@ class Needs:
     probe: str
     output: str
     inputs: tuple[Input, ...]
+    tokens: network.Tokens = field(default_factory=dict, compare=False, repr=False)
 
     @classmethod
     def of_client(cls, work: WorkStore, output: str, inputs: list[Input]) -> Self:
         """The cube's repository must exist. Inputs that the client cannot find either say nothing about a worker."""
         probe = f"probe/{digest(uuid.uuid4())}"
         persist(partial(work.write_bytes, probe, b""))
-        present = tuple(item for item in inputs if persist(partial(_can_read, item)))
-        return cls(software(), bool(S3().endpoint), work, probe, output, present)
+        present = tuple(compress(inputs, in_parallel(lambda item: persist(partial(_can_read, item)), inputs)))
+        return cls(software(), bool(S3().endpoint), work, probe, output, present, network.held_tokens())
 
     def met_by_worker(self, call: Callable[[], T]) -> T:
         """Make a call on a worker, which is examined first if this is its first task of the run."""
@@ -99,8 +102,11 @@ def _examine_once(needs: Needs) -> None:
     places = (needs.work.location, needs.output, *(stored_file(item.href) for item in needs.inputs))
     if any(place.startswith("s3://") for place in places) and bool(S3().endpoint) != needs.has_endpoint:
         raise InputError(f"{worker} and the client differ in AWS_ENDPOINT_URL: one has none. Set it for both.")
+    network.adopt_tokens(needs.tokens)
     try:
         unseen = _first_unseen(needs)
+    except UnreachableError:
+        raise
     except (CanopyCubeError, PermissionError) as error:
         raise InputError(f"{worker} is refused access ({error}). Give it the client's credentials.") from error
     if unseen:
@@ -108,7 +114,8 @@ def _examine_once(needs: Needs) -> None:
 
 
 def _first_unseen(needs: Needs) -> str | None:
-    if unseen := next((item.href for item in needs.inputs if not _can_read(item)), None):
+    are_seen = in_parallel(_can_read, needs.inputs)
+    if unseen := next((item.href for item, is_seen in zip(needs.inputs, are_seen) if not is_seen), None):
         return f"the input {unseen}"
     try:
         needs.work.write_bytes(needs.probe, needs.work.read_bytes(needs.probe))
@@ -120,6 +127,6 @@ def _first_unseen(needs: Needs) -> str | None:
 def _can_read(item: Input) -> bool:
     try:
         transfer.probe(stored_file(item.href), item.access)
-    except FileNotFoundError:
+    except (FileNotFoundError, SceneError):
         return False
     return True

@@ -13,10 +13,10 @@ from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
 from canopycube.errors import InputError, SceneError
-from canopycube.io import network, transfer
+from canopycube.io import transfer
 from canopycube.io.confinement import permit
 from canopycube.io.rasters import archive_member, stored_file
-from canopycube.io.retry import persist
+from canopycube.io.retry import TIMEOUT_SECONDS, persist
 from canopycube.io.storage import is_url, without_secrets
 
 T = TypeVar("T")
@@ -82,7 +82,7 @@ def _http_stat(url: str) -> File | None:
     import httpx
 
     # Signed addresses are often valid for GET alone.
-    with httpx.stream("GET", url, follow_redirects=True, timeout=network.TIMEOUT_SECONDS) as response:
+    with httpx.stream("GET", url, follow_redirects=True, timeout=TIMEOUT_SECONDS) as response:
         if response.status_code in (401, 403):
             raise PermissionError(f"HTTP {response.status_code}")
         if response.status_code in (404, 410):

@@ -32,7 +32,7 @@ _READ_ERRORS = (RasterioError, CPLE_BaseError, OSError)
 _ARCHIVE_SUFFIX = r"\.(?:tar|tar\.gz|tgz|zip)"
 _IN_ARCHIVE = re.compile(rf"/vsi(?:tar|zip)/(.+?({_ARCHIVE_SUFFIX}))/(.+)", re.IGNORECASE)
 # A remote file is condemned only after this many answers in a row that say so.
-_STRIKES = 3
+_STRIKES = 4
 _GDAL_OPTIONS = {
     # A file beside the raster could name further files, which no fingerprint or check would cover.
     "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
@@ -88,7 +88,9 @@ def refuse_unreadable(href: str, access: str) -> None:
         raise InputError(f"cannot read {without_secrets(href)}; give a path, an https:// address or {buckets.EXAMPLES}")
 
 
-def open_raster(href: str, access: str = "", *, file: RemoteFile | None = None, is_placed: bool = True, **options: Any) -> Any:
+def open_raster(
+    href: str, access: str = "", *, file: RemoteFile | None = None, is_placed: bool = True, **options: Any
+) -> Any:
     """Open a GeoTIFF or JPEG 2000 file. Open and read it inside `with_retries`.
 
     `file` holds what was already fetched of a remote `href`. A mask need not say where it lies: `is_placed` is false.

@@ -80,7 +80,9 @@ class RemoteRaster:
             window = Window.from_slices(*window)
         rows, cols = (
             range(max(int(first), 0) // side, (min(int(last), length) - 1) // side + 1)
-            for (first, last), side, length in zip(window.toranges(), self._dataset.block_shapes[0], self._dataset.shape)
+            for (first, last), side, length in zip(
+                window.toranges(), self._dataset.block_shapes[0], self._dataset.shape
+            )
         )
         return self._call(lambda: [span for block in product(bands, rows, cols) if (span := self._span(*block))])
 

@@ -1,13 +1,17 @@
 """A whole scene as an xarray Dataset, for looking at inputs in a notebook."""
 
+from contextlib import closing
+
 import numpy as np
 import rasterio
 import xarray as xr
 from odc.geo.xr import xr_coords
 
-from canopycube.io.rasters import gdal_options, open_raster, with_retries
+from canopycube.geo.boxes import Box
+from canopycube.io.rasters import gdal_options
 from canopycube.sources.reading import SceneReader
 from canopycube.sources.scene import BANDS, Layer, Scene
+from canopycube.sources.scene_files import SceneFiles
 from canopykernels.imagery.observation import CLOUD, FLAGS, NO_DATA, SHADOW, THERMAL
 
 
@@ -34,11 +38,7 @@ def load_scene(scene: Scene) -> xr.Dataset:
 
 def _reflectance(scene: Scene, layer: Layer, rounded: np.ndarray) -> np.ndarray:
     """The pipeline rounds to 0.0001. A user checking a value expects the file's full precision."""
-
-    def read() -> np.ndarray:
-        with rasterio.Env(**gdal_options(scene.access)), open_raster(layer.href, scene.access) as dataset:
-            return dataset.read(layer.index)
-
-    counts = with_retries(read, what=f"scene {scene.id}", href=layer.href, access=scene.access)
+    with rasterio.Env(**gdal_options()), closing(SceneFiles(scene, [layer])) as files:
+        counts = files.read(layer, Box.whole(files.grid(layer).shape.yx)).values
     exact = counts * layer.scale + layer.offset if counts.shape == rounded.shape else rounded / 10_000
     return np.where(rounded == NO_DATA, np.nan, exact).astype(np.float32)

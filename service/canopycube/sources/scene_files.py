@@ -127,7 +127,7 @@ class SceneFiles:
                 self._remote[location].request_head()
 
     def _overview_level(self, layer: Layer, dataset: Any) -> int | None:
-        """Flags cannot be averaged, and the coarser levels of JPEG 2000 are displaced and blur the fill into the data."""
+        """Flags cannot be averaged, and the coarser levels of JPEG 2000 are displaced and blur fill into data."""
         instrument = self._scene.instrument
         if not instrument.name or layer == self._scene.qa or dataset.driver != "GTiff":
             return None
@@ -198,4 +198,6 @@ class SceneFiles:
             return mask.read(min(layer.index, mask.count), window=own, out_shape=(window.height, window.width)) == 0
 
         file = self._remote.get(location)
-        return self._retrying(location, partial(open_raster, location, self._scene.access, file=file, is_placed=False), read)
+        return self._retrying(
+            location, partial(open_raster, location, self._scene.access, file=file, is_placed=False), read
+        )

@@ -1,18 +1,20 @@
 """Trying a scene before a run starts."""
 
-from typing import Any
+from contextlib import closing
 
 import numpy as np
 import rasterio
-from rasterio.windows import Window
 
 from canopycube.errors import InputError
-from canopycube.io.rasters import gdal_options, open_raster, with_retries
+from canopycube.geo.boxes import Box
+from canopycube.io.rasters import gdal_options
+from canopycube.sources.reading import BRIGHTEST
 from canopycube.sources.scene import Scene
+from canopycube.sources.scene_files import SceneFiles
 
 _TRIAL_PIXELS = 64
-# Saturated cloud under a low sun reaches about 2.
-_BRIGHTEST = 2.5
+# What programs write into masked pixels, often with no tag to say so.
+_USUAL_FILLS = (9999, 2**15 - 1, 2**16 - 1, 2**31 - 1, float(np.finfo(np.float32).max))
 
 
 def try_read(scene: Scene) -> None:
@@ -21,18 +23,19 @@ def try_read(scene: Scene) -> None:
     Raises as `with_retries` does, and InputError for values that cannot be reflectance.
     """
     layer = scene.bands.get("nir") or next(iter(scene.bands.values()))
-
-    def read() -> Any:
-        with rasterio.Env(**gdal_options(scene.access)), open_raster(layer.href, scene.access) as dataset:
-            middle = Window(dataset.width // 2, dataset.height // 2, _TRIAL_PIXELS, _TRIAL_PIXELS)
-            return dataset.read(layer.index, window=middle, masked=True).compressed()
-
-    counts = with_retries(read, what=f"scene {scene.id}", href=layer.href, access=scene.access)
-    counts = counts[np.isfinite(counts) & (counts != layer.fill) & (counts > 0)]
+    # Only a second file tells a web page that is stored in place of the first from a server that is down.
+    layers = [layer, *(other for other in scene.bands.values() if other != layer)][:2]
+    with rasterio.Env(**gdal_options()), closing(SceneFiles(scene, layers)) as files:
+        height, width = files.grid(layer).shape.yx
+        middle = Box.whole((_TRIAL_PIXELS, _TRIAL_PIXELS)).shifted(height // 2, width // 2)
+        values, no_data, is_masked = files.read(layer, middle.overlap(Box.whole((height, width))))
+    counts = values if is_masked is None else values[~is_masked]
+    fills = [fill for fill in (layer.fill, no_data, *_USUAL_FILLS) if fill is not None]
+    counts = counts[np.isfinite(counts) & ~np.isin(counts, fills) & (counts > 0)]
     if not counts.size:
         return
     is_scaled_twice = counts.dtype.kind == "f" and counts.max() * layer.scale < 0.001
-    if (darkest := counts.min() * layer.scale + layer.offset) > _BRIGHTEST or is_scaled_twice:
+    if (darkest := counts.min() * layer.scale + layer.offset) > BRIGHTEST or is_scaled_twice:
         raise InputError(
             f"scene {scene.id} gives a reflectance of {darkest:.3g} with scale {layer.scale:g}, which is implausible; "
             "value × scale + offset must run from 0 to 1, so correct the scale or use the files as they were downloaded"

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 
 from canopycube.geo.blocks import lattice_origin
+from canopycube.geo.boxes import Box
 from canopycube.pipelines.optical.lighting import sun_of
 from canopycube.pipelines.optical.registration.chips import outline_on
 from canopycube.sources import Scene
@@ -49,13 +50,14 @@ def map_shadows(scene: Scene, warp: Warp | None, grid: GeoBox) -> tuple[ShadowMa
     count = max(_READ_PIXELS // side, 1)
     cells = np.empty((2, (bottom - top) // side + 1, (right - left) // side + 1), np.float32)
     bands = {"green": scene.bands.get("green") or scene.bands["red"], "nir": scene.bands["nir"]}
+    parts = Box.whole(cells.shape[1:]).tiles(count)
+    corners = (grid.transform * Affine.translation(left + part.left * side, top + part.top * side) for part in parts)
+    windows = [GeoBox(np.multiply(part.shape, side).tolist(), at, grid.crs) for part, at in zip(parts, corners)]
     with SceneReader(replace(scene, bands=bands, thermal=None), warp) as reader:
-        for row in range(0, cells.shape[1], count):
-            for col in range(0, cells.shape[2], count):
-                part = cells[:, row : row + count, col : col + count]
-                corner = grid.transform * Affine.translation(left + col * side, top + row * side)
-                observed = reader.read(GeoBox((part.shape[1] * side, part.shape[2] * side), corner, grid.crs))
-                part[:] = cell_means(observed[[GREEN, NIR]], observed[FLAGS] > 0, side)
+        reader.prefetch(windows)
+        for part, window in zip(parts, windows):
+            observed = reader.read(window)
+            cells[:, *part] = cell_means(observed[[GREEN, NIR]], observed[FLAGS] > 0, side)
     sun = sun_of(scene)
     leeway = _ESTIMATED_LEEWAY if sun.is_estimated else _LEEWAY
     azimuths = [sun.azimuth + turn for turn in range(-leeway, leeway + 1, _AZIMUTH_STEP)]

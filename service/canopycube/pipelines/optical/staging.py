@@ -76,6 +76,11 @@ def stage_scene(
             work.create(key, (len(blocks), *BLOCK_SHAPE), (1, *BLOCK_SHAPE))
         patches = np.repeat(blank((PATCH_SIDE, PATCH_SIDE))[None], len(corners), axis=0)
         apart = [index for index, corner in enumerate(corners) if not _is_staged(corner, set(blocks), grid)]
+        windows = [(block.row * CHUNK, _block_window(grid, block)) for block in blocks]
+        windows += [
+            (max(corners[i][0] + CHUNK // 2, 0) // CHUNK * CHUNK, patch_window(grid, corners[i])) for i in apart
+        ]
+        reader.prefetch(window for _, window in sorted(windows, key=lambda item: item[0]))
         filled = []
         for position, block in enumerate(blocks):
             observed = _read_block(reader, grid, block)
@@ -107,10 +112,14 @@ def sample_shape(patches: int) -> tuple[int, int, int]:
     return N_LAYERS + 1, patches * PATCH_SIDE, PATCH_SIDE
 
 
+def _block_window(grid: GeoBox, block: Block) -> GeoBox:
+    height, width = (min(side - index * CHUNK, CHUNK) + 2 * HALO for side, index in zip(grid.shape.yx, block))
+    return GeoBox((height, width), block.window(grid, HALO).transform, grid.crs)
+
+
 def _read_block(reader: SceneReader, grid: GeoBox, block: Block) -> NDArray[np.int16]:
     """Past the cube's own halo, a block stays blank."""
-    height, width = (min(side - index * CHUNK, CHUNK) + 2 * HALO for side, index in zip(grid.shape.yx, block))
-    observed = reader.read(GeoBox((height, width), block.window(grid, HALO).transform, grid.crs))
+    observed = reader.read(_block_window(grid, block))
     if observed.shape == BLOCK_SHAPE:
         return observed
     padded = blank((SIDE, SIDE))

@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from canopycube.errors import InputError
-from canopycube.io import transfer
+from canopycube.io.downloads import cache_folder
 from canopycube.io.files import file_name, fingerprint
 from canopycube.sources.catalogue.search import Item
 
@@ -20,7 +20,7 @@ _VARIABLE, _HOURS = "CANOPYCUBE_LISTING_HOURS", 24.0
 
 def kept_items(question: object, search: Callable[[], Iterator[Item]]) -> Iterator[Item]:
     """Yield the kept answer to a question; or that of `search`, which is kept once it is complete."""
-    file, seconds = transfer.cache_folder() / "searches" / f"{fingerprint(question)}.json.gz", _seconds_kept()
+    file, seconds = cache_folder() / "searches" / f"{fingerprint(question)}.json.gz", _seconds_kept()
     if lines := _read(file, seconds):
         yield from map(json.loads, lines)
         return

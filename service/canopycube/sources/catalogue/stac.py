@@ -16,10 +16,10 @@ from shapely.geometry import shape
 
 from canopycube.errors import InputError
 from canopycube.geo.geometry import split_at_antimeridian, widened
-from canopycube.io import network
 from canopycube.io.confinement import permit
+from canopycube.io.failures import is_passing
 from canopycube.io.files import stat
-from canopycube.io.retry import persist
+from canopycube.io.retry import TIMEOUT_SECONDS, persist
 from canopycube.io.storage import is_url, resolve, without_secrets
 from canopycube.io.text import decode, read_bytes
 from canopycube.sources.catalogue.kept import kept_items
@@ -149,7 +149,7 @@ def _request(link: Item, parameters: Item | None = None, io: Any = None) -> Any:
             text = io.read_text(Link.from_dict({"rel": "next"} | link), parameters=parameters)
         except APIError as error:
             status = getattr(error, "status_code", None)
-            if status is None or network.is_passing(status):
+            if status is None or is_passing(status):
                 raise ConnectionError(f"HTTP {status}" if status else str(error)[:300]) from None
             raise InputError(f"{name} answers HTTP {status}; check the address and the job's collections") from None
         try:
@@ -165,7 +165,7 @@ def _request(link: Item, parameters: Item | None = None, io: Any = None) -> Any:
 def _new_io() -> Any:
     from pystac_client.stac_api_io import StacApiIO
 
-    return StacApiIO(timeout=network.TIMEOUT_SECONDS, max_retries=None)
+    return StacApiIO(timeout=TIMEOUT_SECONDS, max_retries=None)
 
 
 def _search_boxes(area: shapely.Geometry | None) -> list[Any]:

@@ -20,6 +20,7 @@ from canopycube.errors import InputError, SceneError
 from canopycube.geo import sinusoidal
 from canopycube.io import network, transfer
 from canopycube.io.confinement import permit
+from canopycube.io.downloads import local_copy
 from canopycube.io.files import File, file_name, fingerprint, in_parallel, walk
 from canopycube.io.rasters import gdal_options, open_raster, with_retries
 from canopycube.io.storage import is_url, without_secrets
@@ -168,7 +169,7 @@ def is_hdf(href: str) -> bool:
 def tile_header(tile: Tile) -> headers.Header:
     if not is_hdf(tile.href):
         return headers.read_header(tile.href, tile.access)
-    path = transfer.local_copy(tile.href, tile.access, tile.stamp)
+    path = local_copy(tile.href, tile.access, tile.stamp)
     return headers.Header(sinusoidal.SINUSOIDAL, *hdf.hdf_grid(path, TREE_COVER_DATASET))
 
 
@@ -187,7 +188,7 @@ class TileReader:
             return with_retries(lambda: self._read(rows, cols), what=tile.name, href=tile.href, access=tile.access)
         # HDF4 unpacks a dataset from its start for every window, and a whole tile is only 23 MB.
         if self._whole is None:
-            self._whole = hdf.read_hdf(transfer.local_copy(tile.href, tile.access, tile.stamp), TREE_COVER_DATASET)
+            self._whole = hdf.read_hdf(local_copy(tile.href, tile.access, tile.stamp), TREE_COVER_DATASET)
         return self._whole[rows, cols], None
 
     def _read(self, rows: slice, cols: slice) -> tuple[NDArray[Any], float | None]:

@@ -14,8 +14,9 @@ from affine import Affine
 from canopycube.errors import InputError, SceneError
 from canopycube.geo import sinusoidal
 from canopycube.geo.boxes import Box
-from canopycube.io import network, transfer
+from canopycube.io import network
 from canopycube.io.confinement import permit
+from canopycube.io.downloads import local_copy
 from canopycube.io.files import File, file_name, stat, walk
 from canopycube.io.storage import is_url, without_secrets
 from canopycube.job.inputs import MODIS_CATALOGUES
@@ -106,7 +107,7 @@ def placed(granule: Granule, dataset: str) -> Granule:
 
 
 def hdf_path(granule: Granule) -> str:
-    return transfer.local_copy(granule.hrefs["hdf"], granule.access, granule.stamp)
+    return local_copy(granule.hrefs["hdf"], granule.access, granule.stamp)
 
 
 def _extent(granule: Granule, transform: Affine, shape: tuple[int, int]) -> Box:

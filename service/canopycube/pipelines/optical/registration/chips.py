@@ -70,8 +70,13 @@ def read_chips(scene: Scene, lattice: GeoBox, corners: NDArray[np.int64], count:
     """The first `count` of `corners` that hold any pixel."""
     kept, values = [], []
     with SceneReader(one_band(scene)) as reader:
-        for top, left in corners.tolist():
-            if (observed := reader.read(window(lattice, top, left, CHIP)))[FLAGS].any():
+        windows = [window(lattice, top, left, CHIP) for top, left in corners.tolist()]
+        announced = 0
+        for position, (top, left) in enumerate(corners.tolist()):
+            if position == announced:
+                announced += count - len(kept)
+                reader.prefetch(windows[position:announced])
+            if (observed := reader.read(windows[position]))[FLAGS].any():
                 kept.append((top, left))
                 values.append(clear_values(observed))
             if len(kept) == count:
