@@ -152,8 +152,7 @@ def with_retries(action: Callable[[], T], *, what: str, href: str, access: str =
         except CanopyCubeError:
             raise
         except _READ_ERRORS as error:
-            diagnosis.examine(error)
-            raise ConnectionError(str(error.__cause__ or error)) from None
+            raise ConnectionError(diagnosis.examine(error)) from None
 
     return persist(attempt, what=f"{href}, which holds {what},")
 
@@ -170,21 +169,25 @@ class _Diagnosis:
         self.answers: list[str] = []
         self.is_sound = False
 
-    def examine(self, failure: Exception) -> None:
+    def examine(self, failure: Exception) -> str:
+        """Return what seems to be wrong, while that is still in doubt."""
         try:
             if not isinstance(failure, RasterioError | CPLE_BaseError):
                 raise failure
             if self._is_settled("undecodable") and not self.is_sound:
                 self._decode_whole()
+            return str(failure.__cause__ or failure)
         except FileNotFoundError:
             if self._is_settled("missing"):
                 raise self._missing() from None
+            return "it was not found"
         except IsADirectoryError:
             raise SceneError(f"cannot read {self.what}: {self.location} is a folder") from None
         except PermissionError as error:
             network.forget_token(self.access)
             if self._is_settled("refused"):
                 raise transfer.refusal(self.location, self.access, error) from None
+            return "it was refused"
         except ConnectionError:
             self.answers.append("unreachable")
             raise

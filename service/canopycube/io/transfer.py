@@ -120,9 +120,7 @@ def _bucket_range(store: buckets.S3, location: str, access: str, start: int, sto
             if status in web.THROTTLING:
                 host.back_off(first_pause())
                 raise ThrottledError(f"HTTP {status}") from None
-            if status == 404:
-                raise FileNotFoundError(str(error)) from None
-            if status in (401, 403) or lacks_credentials(error):
+            if lacks_credentials(error):
                 raise PermissionError(str(error)) from None
             raise lasting_failure(error) or ConnectionError(str(error) or type(error).__name__) from None
     traffic.count(bytes_read=len(content))

@@ -2,7 +2,7 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -46,14 +46,15 @@ class ReadAhead:
         self._asked = 0
         # The position after each batch that has not been read to its end, and its bytes.
         self._batches: deque[tuple[int, int]] = deque()
+        self._still_wanted = 0
         self._is_closed = False
         self._rasters: dict[str, tuple[Any, GeoBox]] = {}
         self._thread = threading.Thread(target=self._run, name="canopycube-read-ahead", daemon=True)
         self._thread.start()
 
-    def announce(self, grids: Iterable[GeoBox]) -> None:
-        grids = list(grids)
+    def announce(self, grids: list[GeoBox], enough: int) -> None:
         with self._changed:
+            self._still_wanted += enough
             self._announced += grids
             self._changed.notify_all()
 
@@ -129,7 +130,7 @@ class ReadAhead:
 
     def _next_batch(self, first: int) -> tuple[list[dict[int, Window]], int]:
         """Return each layer's window for the grids from `first` on that make a batch, and their bytes."""
-        batch = []
+        batch: list[dict[int, Window]] = []
         counted: set[tuple[str, tuple[int, int]]] = set()
         size = 0
         while size < _BATCH_BYTES and first + len(batch) < len(self._announced):
@@ -164,6 +165,9 @@ class ReadAhead:
                 for windows in batch
                 if FLAGS not in windows or self._shows_ground(raster.read(quality.index, window=windows[FLAGS]))
             ]
+        with self._changed:
+            batch = [windows for windows in batch if windows][: self._still_wanted]
+            self._still_wanted -= len(batch)
         for index in self._layers.keys() - {FLAGS}:
             self._request_layer(index, batch)
 

@@ -62,18 +62,20 @@ class SceneReader:
         """Whether temperatures are read. A thermal file that is missing or does not open is done without."""
         return any(THERMAL in indices for _, indices in self._layers_by_grid)
 
-    def prefetch(self, grids: Iterable[GeoBox]) -> None:
+    def prefetch(self, grids: Iterable[GeoBox], *, enough: int | None = None) -> None:
         """Announce windows in the order in which they will be read, and return at once.
 
         A remote scene's are then fetched ahead of the reads, within `scene_files.MEMORY_BYTES`. Windows that are
-        announced in one call share requests. It is no error to leave some unread, or to read others.
+        announced in one call share requests. It is no error to leave some unread, or to read others. A caller that will
+        stop after so many windows that hold any pixel says so with `enough`.
         """
         if not self._files.is_remote:
             return
         if self._ahead is None:
             self._ahead = ReadAhead(self._files, self._layers, self._warp, self._shows_ground)
             self._stack.callback(self._ahead.close)
-        self._ahead.announce(grids)
+        grids = list(grids)
+        self._ahead.announce(grids, len(grids) if enough is None else enough)
 
     def read(self, grid: GeoBox) -> NDArray[np.int16]:
         """Return the observation on `grid`, blank where the scene has no valid pixel."""
@@ -185,7 +187,7 @@ class SceneReader:
         is_impossible = ((out < darkest) | (out > brightest)) & (out != NO_DATA)
         if counts.is_masked is not None:
             is_impossible &= ~counts.is_masked
-        self._refuse_wrong_scale(layer, counts.values[is_impossible], np.count_nonzero(out != NO_DATA))
+        self._refuse_wrong_scale(layer, counts.values[is_impossible], int((out != NO_DATA).sum()))
         out[is_impossible] = NO_DATA
 
     def _refuse_wrong_scale(self, layer: Layer, impossible: NDArray[Any], untagged: int) -> None:

@@ -71,12 +71,9 @@ def read_chips(scene: Scene, lattice: GeoBox, corners: NDArray[np.int64], count:
     kept, values = [], []
     with SceneReader(one_band(scene)) as reader:
         windows = [window(lattice, top, left, CHIP) for top, left in corners.tolist()]
-        announced = 0
-        for position, (top, left) in enumerate(corners.tolist()):
-            if position == announced:
-                announced += count - len(kept)
-                reader.prefetch(windows[position:announced])
-            if (observed := reader.read(windows[position]))[FLAGS].any():
+        reader.prefetch(windows, enough=count)
+        for (top, left), chip in zip(corners.tolist(), windows):
+            if (observed := reader.read(chip))[FLAGS].any():
                 kept.append((top, left))
                 values.append(clear_values(observed))
             if len(kept) == count:
