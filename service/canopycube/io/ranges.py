@@ -125,7 +125,7 @@ class RemoteFile:
     def _piece_at(self, start: int, stop: int) -> _Piece:
         with self._lock:
             piece = self._holding(start)
-            if piece is None or piece.content.cancelled():
+            if piece is None or piece.has_failed:
                 # Nobody announced this read. One that goes on from the last is likely to go on further.
                 follows = 0 <= start - self._position <= _GAP_BYTES
                 self._stride = min(2 * self._stride, _REQUEST_BYTES) if follows else HEAD_BYTES
