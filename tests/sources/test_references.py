@@ -160,7 +160,7 @@ def test_global_forest_change_gives_each_epoch_the_forest_that_still_stood(tmp_p
         save(tmp_path / "export.tif", list(layers.values()), list(layers), nodata=0)
     else:
         for name, values in layers.items():
-            save(tmp_path / GFC.format(name), values)
+            save(tmp_path / GFC.format(name), values, ["Layer_1"])
     before, after = references(tmp_path).values()
     np.testing.assert_array_equal(cover(before), clean)
     assert shares(after) == SHARES | {"forest": 0.25, "open": 0.625}

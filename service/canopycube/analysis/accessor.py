@@ -127,6 +127,37 @@ class Canopy:
 
         return find_trajectories(self._study("trajectories", settings))
 
+    def compare(
+        self,
+        other: Any,
+        *,
+        legend: str | None = None,
+        zones: Any = None,
+        id_field: str | None = None,
+        years: str | int | tuple[int, int] | None = None,
+        out: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
+    ) -> dict[str, Any]:
+        """Return the hectares of loss in both this cube and another map, and in each alone. This is not accuracy.
+
+        Parameters
+        ----------
+        other
+            A GeoTIFF or a folder of them, a vector file, or a cube, open or by its location.
+        legend : str, optional
+            "gfc", "prodes", "year", or pairs such as "3=loss,0=nodata". By default the map's name decides.
+        zones, id_field : optional
+            As in `stats`.
+        years : optional
+            Compare only this year of the map, or its years from a first to a last.
+        out : str or path, optional
+            A GeoTIFF to write of where the two differ.
+        """
+        from canopycube.analysis.comparison.agreement import compare
+
+        where = {"zones": zones, "id_field": id_field}
+        return compare(self._cube, other, legend=legend, years=years, out=out, overwrite=overwrite, **where)
+
     def _study(self, table: str, settings: dict[str, Any]) -> Study:
         from canopycube.analysis.objects.study import Study
 

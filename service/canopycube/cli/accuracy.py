@@ -28,6 +28,9 @@ def sample(
     target_error: Annotated[float, typer.Option(help="The standard error wanted for overall accuracy.")] = 0.01,
     size: Annotated[int | None, typer.Option(help="The number of points, in place of a target error.")] = None,
     seed: Annotated[int, typer.Option(help="The same seed draws the same points.")] = 0,
+    disagreement: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Add a stratum where this map from compare shows a difference.")
+    ] = None,
     version: VersionOption = None,
     scheduler: SchedulerOption = None,
     as_json: JsonOption = False,
@@ -38,7 +41,7 @@ def sample(
     from canopycube.analysis.accuracy.strata import Census, Theme
 
     dataset = open_cube(cube, version)
-    theme = Theme.chosen(dataset, epoch=epoch, period=period)
+    theme = Theme.chosen(dataset, epoch=epoch, period=period).with_disagreement(dataset, disagreement)
     target = sampling.sample_destination(out, dataset.encoding["source"])
     with cluster_at(scheduler):
         census = Census.taken(dataset, theme)

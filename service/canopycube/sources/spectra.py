@@ -69,7 +69,8 @@ def sample(scene: Scene, layers: dict[str, Layer]) -> NDArray[np.float64]:
             values = np.ma.concatenate([patch.reshape(len(indices), -1) for patch in patches], axis=1)
             return (dataset.shape, dataset.transform), values.astype(float).filled(np.nan)
 
-    grids, found = set(), {}
+    grids = set()
+    found: dict[str, NDArray[np.float64]] = {}
     for href in dict.fromkeys(layer.href for layer in layers.values()):
         own = {name: layer for name, layer in layers.items() if layer.href == href}
         indices = [layer.index for layer in own.values()]

@@ -51,7 +51,7 @@ def read_scene_table(location: str, wanted: Wanted, access: str = "") -> list[Fo
     reader, remote = headers.HeaderReader(), any(is_url(entry.href) for entry in timely)
     parts = in_parallel(lambda entry: _opened(entry, reader, access), timely, remote)
     groups = _by_scene([part for part in parts if part.used or not part.bands])
-    found = [_scene(name, group, access) for name, group in zip(_scene_ids(groups), groups)]
+    found: list[Found] = [_scene(name, group, access) for name, group in zip(_scene_ids(groups), groups)]
     if wanted.epochs:
         scenes = select(found, wanted).scenes
         spread = scenes[:: -(-len(scenes) // _SCENES_SAMPLED) or 1]

@@ -19,8 +19,10 @@ from canopycube.cube.versions import VersionChoice
 from canopycube.errors import InputError
 from canopycube.geo.areas import pixel_hectares
 from canopycube.geo.boxes import Box
+from canopycube.io.files import file_name, stat
 from canopycube.io.plot_columns import words_of
 from canopycube.io.spreadsheets import amounts, read_rows, whole_numbers
+from canopycube.io.storage import resolve
 from canopycube.io.text import Row, normal_key
 
 _ADVISED_POINTS = 20
@@ -37,11 +39,23 @@ def assess_sample(location: str, sample: str, version: VersionChoice = None) -> 
     dim = "epoch" if kind.lower() == "cover" else "period"
     names = steps(drawn_from, dim)
     axis = {dim: next((name for name in names if step not in names and plain(name) == plain(step)), step)}
-    design = Census.taken(drawn_from, Theme.chosen(drawn_from, **axis))
+    theme = Theme.chosen(drawn_from, **axis).with_disagreement(drawn_from, _differences(rows, sample))
+    design = Census.taken(drawn_from, theme)
     if version is None:
         return assess_rows(rows, design, design)
     assessed = open_marked(location, version)
     return assess_rows(rows, design, Census.taken(assessed, Theme.chosen(assessed, **axis)))
+
+
+def _differences(rows: Sequence[Row], sample: str) -> str | None:
+    """The map of differences that gave a stratum: beside the sample, or else where it was when that was drawn."""
+    if not (recorded := rows[0].get("compared")):
+        return None
+    name = file_name(recorded.replace("\\", "/"))
+    for location in (f"{resolve(sample).rpartition('/')[0]}/{name}", recorded):
+        if stat(location):
+            return location
+    raise InputError(f"The sample's strata come from {recorded}, which is gone. Put {name} beside the sample.")
 
 
 def assess_rows(rows: Sequence[Row], design: Census, assessed: Census) -> dict[str, Any]:

@@ -25,7 +25,7 @@ def read_sample(location: str) -> list[Row]:
 def _as_drawn(header: list[str]) -> list[str]:
     """Give columns back the names that they were drawn with."""
     names = list(header)
-    for column in (*_REQUIRED, "map"):
+    for column in (*_REQUIRED, "map", "compared"):
         spellings = [prefix + column for prefix in _UPLOADED] + [column] + [_PLOT_ID, "plot_id"] * (column == "id")
         found = next((spelling for spelling in spellings if spelling in header), column)
         if found != column:

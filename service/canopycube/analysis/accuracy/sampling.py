@@ -8,19 +8,20 @@ import shapely
 from numpy.typing import NDArray
 
 from canopycube.analysis.accuracy.estimators import sample_size
-from canopycube.analysis.accuracy.strata import POSSIBLE_LOSS, UNOBSERVED, Census, Theme
+from canopycube.analysis.accuracy.strata import DISAGREEMENT, POSSIBLE_LOSS, UNOBSERVED, Census, Theme
 from canopycube.analysis.windows import Window, grid_of, map_windows
 from canopycube.errors import InputError
 from canopycube.geo.geometry import LONLAT, transformer
 from canopycube.io.outputs import delivered, destination, exists
 from canopycube.io.spreadsheets import write_csv
+from canopycube.io.storage import without_secrets
 
 MAX_POINTS = 100_000
 # Cautious guesses at each stratum's user's accuracy. They size the sample and enter no estimate.
-_EXPECTED_ACCURACY = {"loss": 0.7, "gain": 0.6, POSSIBLE_LOSS: 0.7, UNOBSERVED: 0.5}
+_EXPECTED_ACCURACY = {"loss": 0.7, "gain": 0.6, POSSIBLE_LOSS: 0.7, UNOBSERVED: 0.5, DISAGREEMENT: 0.5}
 _USUAL_ACCURACY = 0.95
 # A normal interval holds its 95 % only if the sample meets several errors in the strata where they gather.
-_RESERVED = {"loss": 300, POSSIBLE_LOSS: 200}
+_RESERVED = {"loss": 300, POSSIBLE_LOSS: 200, DISAGREEMENT: 200}
 _USUAL_RESERVED = 30
 _MOST_RESERVED_PERCENT = 60
 
@@ -78,6 +79,8 @@ def draw(census: Census, counts: NDArray[np.int64], seed: int = 0) -> pd.DataFra
     lon, lat = transformer(str(grid.crs), LONLAT).transform(*(grid.transform * (col + 0.5, row + 0.5)))
     columns = {"id": np.arange(len(row)) + 1, "reference": "", "lon": lon, "lat": lat, "layer": str(census.theme)}
     columns |= {"version": census.cube.attrs["version"], "row": row, "col": col, "points": len(row)}
+    if census.theme.differences:
+        columns["compared"] = without_secrets(census.theme.differences.href)
     return pd.DataFrame(columns).assign(
         stratum=np.array(census.theme.strata)[stratum], map=np.array(census.theme.classes)[mapped]
     )

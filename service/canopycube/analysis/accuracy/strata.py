@@ -1,6 +1,6 @@
 """The strata from which a sample is drawn: a map's classes, with the places where it may have missed loss."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
@@ -9,14 +9,18 @@ import xarray as xr
 from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 
+from canopycube.analysis.comparison.differences import Agreement, open_differences, read_differences
 from canopycube.analysis.readers import steps
 from canopycube.analysis.windows import Window, all_windows, choose_step, grid_of, map_windows, require
 from canopycube.cube.schema import FOREST_LIKELIHOOD, Change
 from canopycube.errors import InputError
 from canopycube.geo.areas import pixel_hectares
 from canopycube.geo.boxes import Box
+from canopycube.io.storage import resolve
+from canopycube.sources.maps.layers import Tile
 
 UNOBSERVED, POSSIBLE_LOSS = "unobserved", "possible_loss"
+DISAGREEMENT = "disagreement"
 OUTSIDE = -1
 # Both lists are indexed by a pixel's code, and the codes of change are the cube's own.
 _CLASSES = {
@@ -28,10 +32,14 @@ _SUSPECT_LIKELIHOOD = 10
 
 @dataclass(frozen=True)
 class Theme:
-    """What a sample checks: the change of one period, or the cover of one epoch."""
+    """What a sample checks: the change of one period, or the cover of one epoch.
+
+    `differences` is a map from `compare`, whose disagreement is then a stratum.
+    """
 
     kind: str
     step: str
+    differences: Tile | None = None
 
     @classmethod
     def chosen(cls, cube: xr.Dataset, *, epoch: str | None = None, period: str | None = None) -> Self:
@@ -43,6 +51,15 @@ class Theme:
         require(cube, ("forest_likelihood", "water", "clear_count"), "A sample of cover")
         return cls("cover", choose_step(cube, "epoch", epoch))
 
+    def with_disagreement(self, cube: xr.Dataset, location: str | None) -> Self:
+        if not location:
+            return self
+        if self.kind != "change":
+            raise InputError(
+                "Maps disagree about loss, so only a sample of change has that stratum. Leave out --epoch."
+            )
+        return replace(self, differences=open_differences(resolve(location), grid_of(cube)))
+
     def __str__(self) -> str:
         return f"{self.kind} {self.step}"
 
@@ -52,7 +69,9 @@ class Theme:
 
     @property
     def strata(self) -> tuple[str, ...]:
-        return (*self.classes, POSSIBLE_LOSS) if self.kind == "change" else self.classes
+        if self.kind == "cover":
+            return self.classes
+        return (*self.classes, POSSIBLE_LOSS, DISAGREEMENT) if self.differences else (*self.classes, POSSIBLE_LOSS)
 
     def classify(self, window: Window) -> tuple[NDArray[np.int8], NDArray[np.int8]]:
         """Each pixel's index in `classes` and in `strata`, or OUTSIDE."""
@@ -69,7 +88,13 @@ class Theme:
         suspect = beside[:, :-2] | beside[:, 1:-1] | beside[:, 2:]
         suspect |= window.read("loss_likelihood", self.step) >= _SUSPECT_LIKELIHOOD
         stable = (change == Change.STABLE_FOREST.value) | (change == Change.STABLE_NON_FOREST.value)
-        return change, np.where(stable & suspect, np.int8(self.strata.index(POSSIBLE_LOSS)), change)
+        strata = np.where(stable & suspect, np.int8(self.strata.index(POSSIBLE_LOSS)), change)
+        if self.differences:
+            found = read_differences(self.differences, window.box)
+            # Loss that only the cube has in another period is no disagreement about this one.
+            disputed = np.where(change == Change.LOSS.value, Agreement.ONLY_CUBE.value, Agreement.ONLY_MAP.value)
+            strata[(found == disputed) & (change != OUTSIDE)] = self.strata.index(DISAGREEMENT)
+        return change, strata
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections import defaultdict
 from dataclasses import dataclass, field, replace
 
 from canopycube.errors import InputError
@@ -28,7 +27,7 @@ class Maps:
 
 def sort_out(files: list[Tile], settings: ReferenceSettings, last_year: int) -> Maps:
     """Pick the bands that hold the map. `last_year` is that of the job's last epoch."""
-    bands = {file: _bands(file) for file in files}
+    bands = {file: bands_of(file) for file in files}
     product = _one_product(bands, is_described=bool(settings.legend or settings.forest_values))
     maps = Maps(legends.BY_SETTING[settings.legend] if settings.legend else product.legend)
     for own in bands.values():
@@ -48,12 +47,24 @@ def sort_out(files: list[Tile], settings: ReferenceSettings, last_year: int) -> 
     return maps
 
 
+def named(bands: list[Tile], layer: str) -> list[Tile]:
+    """Return the bands of a layer: by their own names, or else by those of their files."""
+    by_file = [band for band in bands if mentions(band.name, layer) and not mentions(band.name, "treecover")]
+    return [band for band in bands if mentions(band.band_name, layer)] or by_file
+
+
+def gfc_last_year(tile: Tile) -> int | None:
+    """Return the last year of a release, as in Hansen_GFC-2023-v1.11_lossyear_00N_070W.tif."""
+    return int(found[1]) if (found := _GFC_RELEASE.search(tile.name)) else None
+
+
 def prodes_last_year(tile: Tile) -> int | None:
     """Return the last year of a PRODES file, as in PDigital2000_2023_AMZ_raster.tif."""
     return max(layers.years_in(tile.name), default=None)
 
 
-def _bands(file: Tile) -> list[Tile]:
+def bands_of(file: Tile) -> list[Tile]:
+    """Return each band of a file."""
     if layers.is_hdf(file.href):
         return [file]
     header = layers.tile_header(file)
@@ -103,14 +114,9 @@ def _dated(band: Tile) -> Tile:
 
 def _add_gfc_layers(maps: Maps, bands: list[Tile], last_year: int) -> None:
     """The cover is of 2000, whatever the release. With `lossyear` it gives every later year too."""
-    by_layer = defaultdict(list)
-    for band in (band for band in bands if not any(band.is_same_band(tile) for tile in maps.tiles)):
-        for layer in ("lossyear", "datamask"):
-            if mentions(band.band_name or band.name, layer):
-                by_layer[layer].append(band)
     # Where releases overlap the first wins, and later names are newer.
-    maps.loss_tiles, maps.mask_tiles = by_layer["lossyear"][::-1], by_layer["datamask"][::-1]
-    releases = [int(found[1]) for tile in maps.loss_tiles if (found := _GFC_RELEASE.search(tile.name))]
+    maps.loss_tiles, maps.mask_tiles = (named(bands, layer)[::-1] for layer in ("lossyear", "datamask"))
+    releases = list(filter(None, map(gfc_last_year, maps.loss_tiles)))
     last = max(releases, default=last_year) if maps.loss_tiles else legends.GFC_FIRST_YEAR
     years = range(legends.GFC_FIRST_YEAR, max(last, legends.GFC_FIRST_YEAR) + 1)
     maps.tiles = [replace(tile, year=year) for tile in maps.tiles for year in years]

@@ -198,4 +198,4 @@ def _only_surrounds(values: NDArray[np.float32]) -> bool:
     from scipy.ndimage import binary_fill_holes
 
     zero = values == 0
-    return np.count_nonzero(binary_fill_holes(values > 0) & zero) < _TRACE * np.count_nonzero(zero)
+    return bool((binary_fill_holes(values > 0) & zero).sum() < _TRACE * zero.sum())

@@ -64,9 +64,6 @@ class Tile:
     def name(self) -> str:
         return file_name(self.href)
 
-    def is_same_band(self, other: Tile) -> bool:
-        return (self.href, self.band) == (other.href, other.band)
-
 
 def tiles_fingerprint(tiles: tuple[Tile, ...], *settings: Any) -> str:
     return fingerprint([(tile.name, tile.stamp, tile.band) for tile in tiles], settings)
