@@ -2,9 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint accuracy benchmark
+.PHONY: demo test test-slow test-windows lint wheels accuracy benchmark
 
-demo: $(VENV)/installed
+demo: $(VENV)/installed-plain
 	$(BIN)/canopycube demo
 
 test: $(VENV)/installed $(BIN)/weed
@@ -12,6 +12,12 @@ test: $(VENV)/installed $(BIN)/weed
 
 test-slow: $(VENV)/installed $(BIN)/weed
 	$(BIN)/pytest -m slow
+
+test-windows: $(VENV)/installed
+	$(BIN)/pytest -m wine tests/windows
+
+wheels: $(VENV)/installed
+	$(BIN)/python -m tests.deploy.wheels
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .
@@ -24,6 +30,11 @@ accuracy: $(VENV)/installed
 
 benchmark: $(VENV)/installed
 	$(BIN)/python -m tests.benchmarks.speed
+
+$(VENV)/installed-plain: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
+	touch $@
 
 $(VENV)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)

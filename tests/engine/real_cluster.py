@@ -45,6 +45,15 @@ class RealCluster:
         while self.workers:
             kill(self.workers.pop())
 
+    def mend(self, workers):
+        """Put back what an earlier test killed and, by failing, left dead."""
+        if self.scheduler.poll() is not None:
+            self.remove_workers()
+            self.start_scheduler()
+        self.workers = [worker for worker in self.workers if worker.poll() is None]
+        while len(self.workers) < workers:
+            self.add_worker()
+
     def connect(self, workers):
         """A client, once the scheduler has just that many workers."""
         client = Client(self.address, set_as_default=False)

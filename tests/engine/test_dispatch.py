@@ -25,3 +25,24 @@ def test_work_does_not_pile_up_behind_a_slow_task(client):
         tasks.add("composite", lambda _: 1, makes=[f"done {number}"], needs=["model", f"staged {number}"])
     dispatch(client, tasks.tasks, Progress(), results.append)
     assert results.index(None) < 120
+
+
+def test_a_task_whose_result_does_not_arrive_is_run_again(client, tmp_path, monkeypatch):
+    class Answer:
+        def __init__(self, attempt):
+            self.attempt = attempt
+
+        def __reduce__(self):
+            time.sleep(1.5 if self.attempt == 1 else 0)
+            return int, (self.attempt,)
+
+    def task(_):
+        with (tmp_path / "attempts").open("ab") as attempts:
+            attempts.write(b".")
+            return Answer(attempts.tell())
+
+    monkeypatch.setattr("canopycube.engine.dispatch._ANSWER_SECONDS", 1.0)
+    tasks, results = TaskList(None), []
+    tasks.add("publish", task, makes=["tile"])
+    assert dispatch(client, tasks.tasks, Progress(), results.append)[0] == 1
+    assert results in ([2], [3])

@@ -64,6 +64,7 @@ def trial(cluster, small, undisturbed, s3):
         for name in ("tree-cover.tif", "job.toml"):
             fs.pipe_file(f"{inputs}/{name}", (small / name).read_bytes())
     cluster.disarm()
+    cluster.mend(workers=2)
     return Trial(cluster, f"{inputs}/job.toml", f"{s3}/cube", small / "cube", undisturbed)
 
 

@@ -39,6 +39,13 @@ def test_a_job_as_people_type_it(tmp_path, encoding):
     assert load_job(tmp_path / "job.toml") == parse_job_text(JOB, str(tmp_path))
 
 
+@pytest.mark.parametrize(
+    "typed", [r'"raw\tiles\new"', r'"raw\\tiles\\new"', r"'raw\tiles\new'", r'"raw\Old\..\tiles\new"']
+)
+def test_a_path_that_was_written_on_windows(typed):
+    assert parse_job_text(JOB.replace('"scenes"', typed), "/jobs").landsat.source == "/jobs/raw/tiles/new"
+
+
 def test_catalogue_names_are_not_paths_and_a_recorded_job_reads_back():
     names = ["landsat.source=Planetary Computer", "reference.source=MOD44B", "terrain.dem=nasadem"]
     job = parse_job_text(JOB, "/jobs", [*names, "region_filter.code=12", "landsat.months=[6, 7]"])
@@ -60,7 +67,7 @@ def test_catalogue_names_are_not_paths_and_a_recorded_job_reads_back():
         ("2019-06-01", '"01/06/2019"', r"epochs\[1\].start: .*day or the month first"),
         ("2019-06-01", "01/06/2019", "line 9.*year-month-day"),
         ("2019-06-01", "2019", "not a date"),
-        ('"scenes"', '"C:\\Users\\me"', "single quotation marks"),
+        ('"scenes"', '"C:\\Users\\me\\"', "single quotation marks"),
         ('"scenes"', "“scenes”", "straight quotation marks"),
         ("-64.2, ", "", r"^region is not valid; write \[west, south, east, north\][^\n]*$"),
         ("region", "# region", "region is missing"),

@@ -29,9 +29,10 @@ def build_app() -> typer.Typer:
 
 
 def run_command() -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # A file or pipe gets every name whole, whatever the locale. A terminal shows what it can.
-        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # A file or pipe gets every name whole, whatever the locale. A terminal shows what it can.
+            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
     arguments = [argument for argument in sys.argv[1:] if argument != "--debug"]
     try:
         build_app()(arguments, prog_name="canopycube")

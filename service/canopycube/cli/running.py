@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import shlex
+import subprocess
 import sys
 from dataclasses import asdict
 from pathlib import Path
@@ -52,13 +53,13 @@ def demo(
     result = _run_job(load_job(job_file, _output_override(output)), scheduler, workers)
     print_result(result)
     draw_result(result.output, folder / "result.png")
-    cube = shlex.quote(output or str(folder / "cube"))
+    cube = _quoted(output or str(folder / "cube"))
     print(f"Picture: {folder / 'result.png'}\n\nNext, try:")
     for command in (
         f"view {cube}",
         f"stats {cube}",
         f"report {cube} report.html",
-        f"plan {shlex.quote(job_file)}",
+        f"plan {_quoted(job_file)}",
     ):
         print(f"  canopycube {command}")
 
@@ -134,6 +135,11 @@ def _run_job(job: Job, scheduler: str | None, workers: int | None) -> Result:
     for warning in result.warnings:
         warn(warning)
     return result
+
+
+def _quoted(argument: str) -> str:
+    """As this system's shell takes it."""
+    return subprocess.list2cmdline([argument]) if sys.platform == "win32" else shlex.quote(argument)
 
 
 def _output_override(output: str | None) -> list[str]:

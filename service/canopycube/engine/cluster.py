@@ -100,13 +100,26 @@ class _DashboardOnDemand(tornado.web.Application):
         return routes.find_handler(request, **options)
 
 
-def _remote(address: str) -> Client:
+@contextmanager
+def _remote(address: str) -> Iterator[Client]:
     try:
-        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except ValueError as error:
         raise InputError(f"{address!r} is not a scheduler's address. Write it as tcp://host:8786.") from error
     except OSError as error:
         raise UnreachableError(f"No dask scheduler answers at {address}. Start it, or correct the address.") from error
+
+    def is_news(record: logging.LogRecord) -> bool:
+        """Dask logs its attempts to reconnect with tracebacks. The run reports a lost scheduler itself."""
+        return client.status == "running" or not record.exc_info
+
+    logger = logging.getLogger("distributed.client")
+    logger.addFilter(is_news)
+    try:
+        with client:
+            yield client
+    finally:
+        logger.removeFilter(is_news)
 
 
 @contextmanager

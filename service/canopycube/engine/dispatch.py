@@ -30,6 +30,8 @@ _AHEAD, _AHEAD_PER_THREAD = 96, 8
 _RESUBMISSIONS = 2
 _POLL_SECONDS = 1.0
 _NO_WORKERS_SECONDS = 30
+# For the scheduler to answer, and for a finished task's result, which is small, to arrive from its worker.
+_ANSWER_SECONDS = 120.0
 
 
 def dispatch(
@@ -101,7 +103,7 @@ class _Dispatcher:
         if now - self._polled < (_POLL_SECONDS if self._threads else _POLL_SECONDS / 20):
             return
         try:
-            self._threads, self._polled = sum(self._client.nthreads().values()), now
+            self._threads, self._polled = sum(self._client.nthreads(callback_timeout=_ANSWER_SECONDS).values()), now
         except (OSError, RuntimeError, AttributeError, TypeError) as error:
             raise _lost_scheduler() from error
         if self._threads:
@@ -148,20 +150,24 @@ class _Dispatcher:
         task, future = self._tasks[position], self._sent.pop(position)
         try:
             # Most tasks return nothing, and fetching that from the worker would cost a round trip.
-            result = None if future.status == "finished" and future.type is type(None) else future.result()
+            is_empty = future.status == "finished" and future.type is type(None)
+            result = None if is_empty else future.result(timeout=_ANSWER_SECONDS)
         except SceneError as error:
             if task.scene is None:
                 raise
             self._damaged[task.scene] = str(error)
             return
-        except KilledWorker as error:
-            self._deaths[position] += 1
-            if self._deaths[position] > _RESUBMISSIONS:
-                raise CanopyCubeError(
-                    f"Workers keep dying on a {task.stage} task, most likely for lack of memory. Give each thread "
-                    "the memory that `canopycube plan` shows, and run the same command again."
-                ) from error
-            heapq.heappush(self._ready, position)
+        except KilledWorker:
+            self._send_again(
+                position,
+                f"Workers keep dying on a {task.stage} task, most likely for lack of memory. Give each thread "
+                "the memory that `canopycube plan` shows",
+            )
+            return
+        except TimeoutError:
+            if future.status == "error":
+                raise
+            self._send_again(position, f"The result of a {task.stage} task does not arrive. Check on the workers")
             return
         except FutureCancelledError as error:
             raise _lost_scheduler() from error
@@ -169,6 +175,12 @@ class _Dispatcher:
             future.release()
         self._collect(result)
         self._complete(position)
+
+    def _send_again(self, position: int, trouble: str) -> None:
+        self._deaths[position] += 1
+        if self._deaths[position] > _RESUBMISSIONS:
+            raise CanopyCubeError(f"{trouble}, and run the same command again.")
+        heapq.heappush(self._ready, position)
 
     def _complete(self, position: int) -> None:
         self._is_done[position] = True

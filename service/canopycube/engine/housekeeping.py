@@ -17,7 +17,15 @@ from canopycube.engine.lock import hold
 from canopycube.engine.progress import Progress
 from canopycube.errors import InputError
 from canopycube.io.retry import FIRST_CONTACT_SECONDS, persist
-from canopycube.io.storage import filesystem, is_url, refuse_unwritable, resolve, visible_files, write_whole
+from canopycube.io.storage import (
+    filesystem,
+    is_url,
+    real_location,
+    refuse_unwritable,
+    resolve,
+    visible_files,
+    write_whole,
+)
 
 # Kinds of result that no later run needs, once the composites are there and once the run has ended.
 SPENT = ("staged", "sample")
@@ -38,9 +46,7 @@ class Freed:
 
 def refuse_foreign_work(work: str, output: str) -> None:
     """Raise unless `work` is absent, empty or a work store, and lies apart from the cube."""
-    outer, inner = sorted(
-        f"{(place if is_url(place) else str(Path(place).resolve())).rstrip('/')}/" for place in (work, output)
-    )
+    outer, inner = sorted(f"{real_location(place).rstrip('/')}/" for place in (work, output))
     if inner.startswith(outer):
         raise InputError(f"`work` ({work}) and `output` ({output}) must not hold one another. Leave `work` out.")
     refuse_unwritable(work, "work")

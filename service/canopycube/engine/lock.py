@@ -12,7 +12,7 @@ from canopycube.engine.holder import Holder, busy
 from canopycube.engine.lease import Lease
 from canopycube.engine.progress import Progress
 from canopycube.io.retry import persist
-from canopycube.io.storage import is_url
+from canopycube.io.storage import is_url, real_location
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Lock:
 
 def lock_file(cube: str) -> str:
     """Beside the cube, so that the repository holds nothing but Icechunk's own files."""
-    parent, _, name = (cube.rstrip("/") if is_url(cube) else Path(cube).resolve().as_posix()).rpartition("/")
+    parent, _, name = real_location(cube).rstrip("/").rpartition("/")
     return f"{parent}/.{name}.lock"
 
 

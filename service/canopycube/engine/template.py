@@ -4,6 +4,7 @@ It never runs a task or starts a thread, so forking it is safe, where forking th
 This module is imported before anything heavy.
 """
 
+import ctypes
 import gc
 import multiprocessing
 import os
@@ -71,7 +72,15 @@ def interrupts_kept_from_workers() -> Iterator[None]:
 
     Those started here inherit a mask against it. This one gets it afterwards, when it can close them.
     """
-    if sys.platform == "win32" or threading.current_thread() is not threading.main_thread():
+    if sys.platform == "win32":
+        # Windows keeps no Ctrl-C for later, so one that is pressed during this block is lost.
+        ctypes.windll.kernel32.SetConsoleCtrlHandler(None, True)
+        try:
+            yield
+        finally:
+            ctypes.windll.kernel32.SetConsoleCtrlHandler(None, False)
+        return
+    if threading.current_thread() is not threading.main_thread():
         yield
         return
     # Starting the tracker lifts the mask, so it goes first. It removes the lock that Blosc leaves behind in a

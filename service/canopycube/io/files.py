@@ -17,7 +17,7 @@ from canopycube.io import transfer
 from canopycube.io.confinement import permit
 from canopycube.io.rasters import archive_member, stored_file
 from canopycube.io.retry import TIMEOUT_SECONDS, persist
-from canopycube.io.storage import is_url, without_secrets
+from canopycube.io.storage import as_location, is_url, without_secrets
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -136,6 +136,7 @@ def _walk_folder(top: str) -> Iterator[File]:
             subfolders.clear()
             continue
         seen.add(real)
+        folder = as_location(folder)
         subfolders[:] = sorted(name for name in subfolders if name[0] not in ".$" and name != "lost+found")
         for name in subfolders:
             permit(f"{folder}/{name}")

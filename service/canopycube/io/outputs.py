@@ -1,7 +1,6 @@
 """Putting finished files where the user asked, on disk or on S3, and never half written."""
 
 import os
-import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +9,7 @@ from pathlib import Path
 from canopycube.errors import InputError
 from canopycube.io import buckets
 from canopycube.io.retry import persist
-from canopycube.io.storage import filesystem, is_url, resolve, without_secrets
+from canopycube.io.storage import filesystem, is_url, move_over, resolve, without_secrets
 
 
 def exists(location: str) -> bool:
@@ -48,9 +47,15 @@ def delivered(location: str) -> Iterator[Path]:
             return
         if target.exists() and target.is_dir() != made.is_dir():
             raise InputError(f"{location} is a {'folder' if target.is_dir() else 'file'}. Choose another name.")
-        if target.is_dir():
-            shutil.rmtree(target)
-        made.replace(target)
+        try:
+            # An earlier folder is moved aside whole. Deleting it could stop halfway, at a file that is open.
+            if target.is_dir():
+                move_over(target, made.with_name(f"{made.name}.earlier"))
+            move_over(made, target)
+        except PermissionError:
+            raise InputError(
+                f"Cannot replace {location}. Close any program that has it open, or choose another name."
+            ) from None
 
 
 def _upload(made: Path, location: str) -> None:

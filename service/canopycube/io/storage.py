@@ -1,9 +1,14 @@
-"""Locations, which are absolute local paths or URLs, and the file systems behind them."""
+"""Locations, which are absolute local paths or URLs, and the file systems behind them.
+
+A location has forward slashes on every system, as in C:/maps/cube, so that it can be split and compared as text.
+"""
 
 from __future__ import annotations
 
 import os
 import re
+import sys
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,6 +21,10 @@ if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
 
 _URL = re.compile(r"^[A-Za-z][A-Za-z0-9+.-]+://")
+# On Windows, file:///C:/maps is C:/maps.
+_FILE_URL = re.compile(r"^file://(/(?=[A-Za-z]:))?" if sys.platform == "win32" else r"^file://")
+# Windows replaces no file that is open. Readers and virus scanners let go within moments.
+_REPLACE_WAITS = (0.01, 0.05, 0.2, 0.5, 1, 2) if sys.platform == "win32" else ()
 _SECRET_PARTS = re.compile(r"(?<=://)[^/@\s]+@|(?<=[^\s?])\?[^\s'\"]*=[^\s'\"]*")
 
 
@@ -25,13 +34,27 @@ def is_url(location: str) -> bool:
 
 def resolve(location: str | os.PathLike[str], base: str | os.PathLike[str] = ".") -> str:
     """Return `location` as a URL or an absolute path; a relative one starts at `base`."""
-    text = os.fspath(location).removeprefix("file://")
+    text = _FILE_URL.sub("", os.fspath(location))
     if is_url(text):
         return text
     path = Path(text).expanduser()
     if is_url(os.fspath(base)) and not path.is_absolute():
         return f"{os.fspath(base).rstrip('/')}/{path.as_posix()}"
-    return os.path.normpath(Path(base).absolute() / path)
+    return as_location(os.path.normpath(Path(base).absolute() / path))
+
+
+def as_location(path: str | os.PathLike[str]) -> str:
+    """Return a path that the operating system or a library gave, with forward slashes."""
+    return os.fspath(path).replace(os.sep, "/")
+
+
+def real_location(location: str | os.PathLike[str]) -> str:
+    """Return the place that a location leads to once links are followed."""
+    return str(location) if is_url(str(location)) else as_location(os.path.realpath(location))
+
+
+def folder_of(location: str) -> str:
+    return location.rpartition("/")[0] if is_url(location) else as_location(Path(location).parent)
 
 
 def without_secrets(text: str) -> str:
@@ -51,7 +74,7 @@ def filesystem(location: str) -> tuple[AbstractFileSystem, str]:
 
     if is_url(location):
         return fsspec.url_to_fs(location, **fsspec_options(location))
-    return fsspec.filesystem("file", auto_mkdir=True), location
+    return fsspec.filesystem("file", auto_mkdir=True), as_location(location)
 
 
 def refuse_unwritable(location: str, key: str) -> None:
@@ -96,6 +119,17 @@ def write_whole(location: str, content: bytes, **s3_options: str) -> None:
     partial = Path(f"{path}.{uuid.uuid4().hex}.partial")
     try:
         fs.pipe_file(str(partial), content)
-        partial.replace(path)
+        move_over(partial, Path(path))
     finally:
         partial.unlink(missing_ok=True)
+
+
+def move_over(source: Path, target: Path) -> None:
+    """Rename `source` to `target` in one step, replacing any file there."""
+    for seconds in _REPLACE_WAITS:
+        try:
+            source.replace(target)
+            return
+        except PermissionError:
+            time.sleep(seconds)
+    source.replace(target)

@@ -6,7 +6,7 @@ from pathlib import Path, PurePosixPath
 
 from canopycube.errors import InputError
 from canopycube.io.confinement import permit
-from canopycube.io.storage import filesystem, is_url, without_secrets
+from canopycube.io.storage import as_location, filesystem, is_url, without_secrets
 from canopycube.io.text import read_bytes
 
 MAX_VECTOR_BYTES = 200 * 2**20
@@ -34,7 +34,11 @@ def read_files(location: str) -> Files:
         file, log = _plain_name(path.name), _write_ahead_log(location, content)
         return {file: content} | ({file + LOG_SUFFIX: log} if log else {})
     if is_folder:
-        found = [str(file) for file in Path(location).iterdir() if _is_wanted(_plain_name(file.name), SHAPEFILE_PARTS)]
+        found = [
+            as_location(file)
+            for file in Path(location).iterdir()
+            if _is_wanted(_plain_name(file.name), SHAPEFILE_PARTS)
+        ]
     else:
         stem, others = location.removesuffix(path.suffix), set(SHAPEFILE_PARTS) - {path.suffix.lower()}
         spellings = [stem + spelling for part in sorted(others) for spelling in (part, part.upper())]

@@ -8,18 +8,18 @@ import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 
 from canopycube.errors import InputError
-from canopycube.io.storage import is_url, resolve, without_secrets
+from canopycube.io.storage import folder_of, resolve, without_secrets
 from canopycube.io.text import normal_key, read_text
 from canopycube.job.settings import Job
 
 MAX_JOB_BYTES = 2**20
 _REGION_FORMS = "write [west, south, east, north] in degrees, or the path of a vector file"
+_QUOTED_OR_SPACE = re.compile(r"""("(?:\\.|[^"\\\n])*"|'[^'\n]*')|\xa0""")
 _TOML_HINTS = (
     (r"[“”‘’]", 'use straight quotation marks (")'),
     (r'"[^"]*\\', "write paths with / or in single quotation marks"),
@@ -41,8 +41,7 @@ def load_job(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Job
         Each is ``KEY=VALUE``, as in ``compute.tile=512``. Relative paths in them start at the working folder.
     """
     location = resolve(path)
-    base = location.rpartition("/")[0] if is_url(location) else str(Path(location).parent)
-    return parse_job_text(read_text(location, MAX_JOB_BYTES), base, overrides)
+    return parse_job_text(read_text(location, MAX_JOB_BYTES), folder_of(location), overrides)
 
 
 def parse_job_text(text: str, base: str, overrides: Sequence[str] = (), overrides_base: str = ".") -> Job:
@@ -79,7 +78,7 @@ def _parse_toml(text: str) -> dict[str, Any]:
     if len(text) > MAX_JOB_BYTES:
         raise InputError(f"the job is over the limit of {MAX_JOB_BYTES // 2**20} MB; put the region in its own file")
     # Text pasted from a web page has no-break spaces between its keys and values.
-    text = re.sub(r"""("(?:\\.|[^"\\\n])*"|'[^'\n]*')|\xa0""", lambda found: found[1] or " ", text.lstrip("\ufeff"))
+    text = _QUOTED_OR_SPACE.sub(lambda found: _as_meant(found[1]) if found[1] else " ", text.lstrip("\ufeff"))
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -89,6 +88,16 @@ def _parse_toml(text: str) -> dict[str, Any]:
         line = text.split("\n")[int(number[1]) - 1] if number else ""
         hint = next(hint for pattern, hint in _TOML_HINTS if re.search(pattern, line))
         raise InputError(f"cannot read the job: {error}; {hint}") from None
+
+
+def _as_meant(quoted: str) -> str:
+    """A pasted Windows path is seldom a valid TOML string, so where it is not, its backslashes are taken as typed."""
+    try:
+        if "\\" in quoted:
+            tomllib.loads(f"value = {quoted}")
+    except tomllib.TOMLDecodeError:
+        return quoted.replace("\\", "\\\\")
+    return quoted
 
 
 def _tidied(given: Mapping[str, Any], model: type[BaseModel], where: tuple[str, ...]) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 from urllib.parse import quote, urlsplit
 
 from canopycube.errors import CanopyCubeError, InputError, UnreachableError
-from canopycube.io.storage import is_url, resolve, without_secrets
+from canopycube.io.storage import folder_of, is_url, resolve, without_secrets
 from canopycube.server.settings import DEFAULT_PORT, is_loopback, token_from_environment
 
 if TYPE_CHECKING:
@@ -162,7 +162,7 @@ def _submission(job: Job | str | os.PathLike[str], overrides: Sequence[str]) -> 
     if isinstance(job, Job):
         text, saved_in = tomli_w.dumps(job.model_dump(mode="json", exclude_none=True)), None
     else:
-        text, saved_in = read_text(resolve(job), MAX_JOB_BYTES), resolve(job).rpartition("/")[0] or "/"
+        text, saved_in = read_text(resolve(job), MAX_JOB_BYTES), folder_of(resolve(job))
     parsed = parse_job_text(text, saved_in or ".", overrides)
     is_here = isinstance(parsed.region, str) and not is_url(parsed.region) and Path(parsed.region).exists()
     region = read_region(parsed).__geo_interface__ if is_here else None

@@ -11,7 +11,7 @@ from canopycube.engine.lock import holder_file, lock_file, work_lock_file
 from canopycube.errors import InputError
 from canopycube.io.confinement import permit_crs
 from canopycube.io.network import service_url
-from canopycube.io.storage import is_url, resolve, without_secrets
+from canopycube.io.storage import folder_of, is_url, real_location, resolve, without_secrets
 from canopycube.job import Job
 from canopycube.job.inputs import catalogue_name
 from canopycube.sources.family import catalogue_hosts
@@ -47,8 +47,8 @@ class Roots:
     def __init__(self, places: Sequence[str], catalogues: Sequence[str], private: Path, uploads: Path) -> None:
         self.places = [_root(place) for place in places]
         self.catalogues = [_catalogue(name) for name in catalogues]
-        self._private = os.path.realpath(private)
-        self._uploads = os.path.realpath(uploads)
+        self._private = real_location(private)
+        self._uploads = real_location(uploads)
         self._readable = [*self.places, *(place for name in self.catalogues for place in _catalogue_places(name))]
 
     def holds(self, location: str) -> bool:
@@ -75,7 +75,7 @@ class Roots:
         if not self.holds(location):
             raise InputError(f"{key}: {self._refusal(location)}")
         # A run keeps its lock beside the cube.
-        if not self.holds(_real(location).rpartition("/")[0] or "/"):
+        if not self.holds(folder_of(_real(location))):
             raise InputError(f"{key}: {without_secrets(location)} is a root itself. Name a folder inside it.")
         if not is_url(location):
             for link in (lock := lock_of(location), str(holder_file(lock)), *_links_in(location)):
@@ -127,7 +127,7 @@ def _real(location: str) -> str:
         is_plain = not _URL_ESCAPES.search(unquote(unquote(path))) and "::" not in location.removeprefix(address)
         return address.rstrip("/") if is_plain else ""
     try:
-        return os.path.realpath(location) if Path(location).is_absolute() and not location.startswith("/vsi") else ""
+        return real_location(location) if Path(location).is_absolute() and not location.startswith("/vsi") else ""
     except (OSError, ValueError):
         return ""
 

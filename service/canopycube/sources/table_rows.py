@@ -13,7 +13,7 @@ from typing import TypeVar
 
 from canopycube.errors import InputError
 from canopycube.io.files import file_name, fingerprint
-from canopycube.io.storage import resolve, without_secrets
+from canopycube.io.storage import folder_of, resolve, without_secrets
 from canopycube.io.text import Row, day_comes_first, parse_date, parse_number, read_table
 from canopycube.sources import band_names
 from canopycube.sources.band_names import IGNORED, QUALITY
@@ -74,7 +74,7 @@ def _parse_row(row: Row, location: str, day_first: bool | None) -> Entry:
         except InputError as error:
             raise InputError(f"{where}, column {column}: {error}") from None
 
-    href = resolve(cell("file", str).replace("\\", "/"), location.rpartition("/")[0] or "/")
+    href = resolve(cell("file", str).replace("\\", "/"), folder_of(location))
     sensor = cell("sensor", str).upper()
     column = "bands" if "bands" in row else "band"
     bands = cell(column, lambda text: _bands(text, sensor)) if row.get(column) else ()

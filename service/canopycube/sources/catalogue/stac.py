@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import json
-import os
+import posixpath
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
@@ -20,7 +20,7 @@ from canopycube.io.confinement import permit
 from canopycube.io.failures import is_passing
 from canopycube.io.files import stat
 from canopycube.io.retry import TIMEOUT_SECONDS, persist
-from canopycube.io.storage import is_url, resolve, without_secrets
+from canopycube.io.storage import folder_of, is_url, resolve, without_secrets
 from canopycube.io.text import decode, read_bytes
 from canopycube.sources.catalogue.kept import kept_items
 from canopycube.sources.catalogue.search import MAX_ITEMS, PAGE_SIZE, Dates, Item, Query, Searcher, links
@@ -118,8 +118,8 @@ def absolute(href: str, location: str) -> str:
         return urljoin(location, href)
     if is_url(location):
         scheme, _, path = location.partition("://")
-        return f"{scheme}://{os.path.normpath(resolve(href, '/' + path.rpartition('/')[0])).lstrip('/')}"
-    return resolve(href, location.rpartition("/")[0] or "/")
+        return f"{scheme}://{posixpath.normpath(posixpath.join('/', posixpath.dirname(path), href)).lstrip('/')}"
+    return resolve(href, folder_of(location))
 
 
 def _read_document(location: str) -> Item:

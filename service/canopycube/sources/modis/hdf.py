@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import re
+import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from affine import Affine
 
-from canopycube.errors import SceneError
+from canopycube.errors import InputError, SceneError
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -51,16 +52,31 @@ def _hdf_dataset(path: str, dataset: str) -> Iterator[tuple[Any, Any]]:
 
 @contextmanager
 def _hdf_file(path: str) -> Iterator[Any]:
-    from pyhdf.error import HDF4Error
-    from pyhdf.SD import SD
+    try:
+        from pyhdf.error import HDF4Error
+        from pyhdf.SD import SD
+    except ImportError:
+        raise InputError(
+            f"Cannot read {Path(path).name}: HDF4 files need pyhdf, which has no wheel for this system. Use GeoTIFFs "
+            "of the product, as from AppEEARS or Planetary Computer, or install the HDF4 library and then run "
+            "`pip install pyhdf`."
+        ) from None
 
     with _hdf_lock:
         file = None
         try:
-            file = SD(path)
+            file = _open(SD, path)
             yield file
         except (HDF4Error, ValueError) as error:
             raise SceneError(f"{path} is corrupt or not HDF4 ({error})") from None
         finally:
             if file:
                 file.end()
+
+
+def _open(opener: Any, path: str) -> Any:
+    """On Windows the HDF4 library opens no path with an accent, so it is given the file's name alone."""
+    if sys.platform != "win32" or path.isascii():
+        return opener(path)
+    with chdir(Path(path).parent):
+        return opener(Path(path).name)
