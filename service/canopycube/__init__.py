@@ -17,6 +17,7 @@ _HOMES = {
     "Scene": ("sources", "Scene"),
     "SceneError": ("errors", "SceneError"),
     "UnreachableError": ("errors", "UnreachableError"),
+    "check_plots": ("plots.checking", "check_plots"),
     "load_job": ("job", "load_job"),
     "open": ("analysis", "open_cube"),
     "run": ("engine", "run"),
@@ -33,6 +34,7 @@ __all__ = [
     "Scene",
     "SceneError",
     "UnreachableError",
+    "check_plots",
     "load_job",
     "open",
     "run",
@@ -44,6 +46,7 @@ if TYPE_CHECKING:
     from canopycube.engine import Progress, Result, run
     from canopycube.errors import BusyError, CancelledError, CanopyCubeError, InputError, SceneError, UnreachableError
     from canopycube.job import Job, load_job
+    from canopycube.plots.checking import check_plots
     from canopycube.sources import Scene, scenes
 else:
     # Hidden from type checkers, which would otherwise accept any misspelt name.

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from rasterio.features import rasterize
 
-from canopycube.analysis.spans import ZoneSums, trace
+from canopycube.analysis.spans import ZoneSums, exact_shares, trace
 from canopycube.geo.boxes import Box
 
 BOX = Box.whole((60, 60))
@@ -39,3 +39,14 @@ def test_a_zone_that_holds_no_centre_gets_its_exact_share_of_each_pixel():
     spans, small = trace(np.array([shapely.box(3.9, 5.6, 6.1, 5.8), shapely.box(20, 20, 22, 22)]))
     assert small.tolist() == [True, False]
     np.testing.assert_allclose(spans.depth(BOX)[5, 2:8], [0, 0.02, 0.2, 0.2, 0.02, 0])
+
+
+def test_exact_shares_are_the_areas_that_shapely_cuts():
+    random = np.random.default_rng(0)
+    blobs = shapely.buffer(shapely.multipoints(random.uniform(-3, 12, (20, 4, 2))), random.uniform(0.1, 4, 20))
+    shapes = np.array([*blobs, shapely.box(1, 1, 9, 8.5).difference(shapely.box(3, 3, 6, 5)), shapely.Polygon()])
+    spans, box = exact_shares(shapes, np.arange(len(shapes))), Box.of(-8, -8, 17, 17)
+    row, col = np.mgrid[box]
+    for zone, shape in enumerate(shapes):
+        expected = shapely.area(shapely.intersection(shape, shapely.box(col, row, col + 1, row + 1)))
+        np.testing.assert_allclose(spans[spans.zone == zone].one_by_one().depth(box), expected, atol=1e-6)

@@ -53,6 +53,11 @@ class Spans:
         """How many pixels each zone touches."""
         return np.bincount(self.zone, self.stop - self.start, minlength=zones)
 
+    def one_by_one(self) -> Self:
+        """The same pixels, each as a span of its own."""
+        span, col = _ranges(self.start, self.stop)
+        return type(self)(self.zone[span], self.row[span], col, col + 1, self.weight[span])
+
     def cut_to(self, box: Box) -> Self:
         start, stop = np.maximum(self.start, box.left), np.minimum(self.stop, box.cols.stop)
         kept = (start < stop) & (self.row >= box.top) & (self.row < box.rows.stop)
@@ -106,39 +111,76 @@ def trace(shapes: NDArray) -> tuple[Spans, NDArray[np.bool_]]:
     spans = _centres_within(shapes)
     small = (np.bincount(spans.zone, minlength=len(shapes)) == 0) | (shapely.area(shapes) < 1)
     small &= ~shapely.is_empty(shapes)
-    return Spans.joined(spans[~small[spans.zone]], _shares(shapes, np.flatnonzero(small))), small
+    is_point = shapely.get_dimensions(shapes) == 0
+    shares = exact_shares(shapes, np.flatnonzero(small & ~is_point))
+    return Spans.joined(spans[~small[spans.zone]], shares, _points(shapes, np.flatnonzero(is_point))), small
 
 
 def _centres_within(shapes: NDArray) -> Spans:
     """Scan-line fill. A centre on a shared border goes to exactly one side, so adjoining zones add up."""
-    parts, zone_of_part = shapely.get_parts(shapes, return_index=True)
-    rings, part_of_ring = shapely.get_rings(parts, return_index=True)
-    corners, ring = shapely.get_coordinates(rings, return_index=True)
-    edges = np.flatnonzero(ring[:-1] == ring[1:])
-    downward = corners[edges, 1] < corners[edges + 1, 1]
-    top, bottom = corners[edges + ~downward], corners[edges + downward]
+    starts, ends, owner = _edges(shapes)
+    downward = starts[:, 1:] < ends[:, 1:]
+    top, bottom = np.where(downward, starts, ends), np.where(downward, ends, starts)
     edge, row = _ranges(_first_centre_from(top[:, 1]), _first_centre_from(bottom[:, 1]))
     (x0, y0), (x1, y1) = top[edge].T, bottom[edge].T
     col = _first_centre_from(x0 + (row + 0.5 - y0) * (x1 - x0) / (y1 - y0))
-    zone = zone_of_part[part_of_ring[ring[edges[edge]]]]
+    zone = owner[edge]
     order = np.lexsort((col, row, zone))
     enter, leave = order[::2], order[1::2]
     spans = Spans(zone[enter], row[enter], col[enter], col[leave], np.ones(len(enter)))
     return spans[spans.start < spans.stop]
 
 
-def _shares(shapes: NDArray, zones: Integers) -> Spans:
-    parts, owner = shapely.get_parts(shapes[zones], return_index=True)
-    left, top, right, bottom = np.floor(shapely.bounds(parts)).astype("int64").T
-    part, row = _ranges(top, bottom + 1)
-    strips = shapely.intersection(parts[part], shapely.box(left[part], row, right[part] + 1, row + 1))
-    part, row, strips = (values[~shapely.is_empty(strips)] for values in (part, row, strips))
-    left, _, right, _ = np.floor(shapely.bounds(strips)).astype("int64").T
-    strip, col = _ranges(left, right + 1)
-    part, row = part[strip], row[strip]
-    share = shapely.area(shapely.intersection(strips[strip], shapely.box(col, row, col + 1, row + 1)))
-    share[shapely.get_dimensions(parts)[part] == 0] = 1
-    return Spans(zones[owner[part]], row, col, col + 1, share)[share > 0]
+def _points(shapes: NDArray, zones: Integers) -> Spans:
+    places, owner = shapely.get_coordinates(shapes[zones], return_index=True)
+    col, row = np.floor(places).astype("int64").T
+    return Spans(zones[owner], row, col, col + 1, np.ones(len(col)))
+
+
+def exact_shares(shapes: NDArray, zones: Integers) -> Spans:
+    """The share of each pixel that the polygons `shapes[zones]` cover, in pixel coordinates.
+
+    A piece of an outline covers all that lies to its right, for its height, and with the sign of its direction.
+    """
+    starts, ends, owner = _edges(shapely.orient_polygons(shapes[zones], exterior_cw=True))
+    edge, first, last = _within_pixels(starts, ends)
+    x, y = (starts[edge] + (ends - starts)[edge] * ((first + last) / 2)[:, None]).T
+    height = (ends - starts)[edge, 1] * (last - first)
+    cells = np.stack([zones[owner[edge]], np.floor(y), np.floor(x)]).astype("int64")
+    order = np.lexsort(cells[::-1])
+    firsts = np.flatnonzero(np.diff(cells[:, order], prepend=-(2**62)).any(axis=0))
+    zone, row, col = cells[:, order[firsts]]
+    # The heights in a row add up to nothing, so one running sum serves all rows.
+    beyond = np.add.reduceat(height[order], firsts).cumsum()
+    crossed = Spans(zone, row, col, col + 1, (beyond - np.add.reduceat((height * (x % 1))[order], firsts)).round(9))
+    between = Spans(zone, row, col + 1, np.roll(col, -1), beyond.round(6))
+    spans = Spans.joined(crossed, between)
+    return spans[(spans.weight > 0) & (spans.start < spans.stop)]
+
+
+def _edges(shapes: NDArray) -> tuple[NDArray[np.float64], NDArray[np.float64], Integers]:
+    """The start and the end of each edge of some polygons, shape (edge, 2), and the position of its polygon."""
+    parts, owner_of_part = shapely.get_parts(shapes, return_index=True)
+    rings, part_of_ring = shapely.get_rings(parts, return_index=True)
+    corners, ring = shapely.get_coordinates(rings, return_index=True)
+    edges = np.flatnonzero(ring[:-1] == ring[1:])
+    return corners[edges], corners[edges + 1], owner_of_part[part_of_ring[ring[edges]]]
+
+
+def _within_pixels(starts: NDArray, ends: NDArray) -> tuple[Integers, NDArray, NDArray]:
+    """Cut edges at the sides of pixels. Each piece is its edge, and how far along that it starts and ends."""
+    edges = [np.arange(len(starts))] * 2
+    alongs = [np.zeros(len(starts)), np.ones(len(starts))]
+    for start, end in zip(starts.T, ends.T):
+        low, high = np.floor(np.sort([start, end], axis=0)).astype("int64")
+        crossing, side = _ranges(low + 1, high + 1)
+        edges.append(crossing)
+        alongs.append((side - start[crossing]) / (end - start)[crossing])
+    edge, along = np.concatenate(edges), np.concatenate(alongs)
+    order = np.lexsort((along, edge))
+    edge, along = edge[order], along[order]
+    pieces = np.flatnonzero(edge[:-1] == edge[1:])
+    return edge[pieces], along[pieces], along[pieces + 1]
 
 
 def _first_centre_from(position: NDArray[np.float64]) -> Integers:

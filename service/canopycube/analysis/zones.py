@@ -115,6 +115,14 @@ def fits_when_swapped(geometries: Sequence[shapely.Geometry], grid: GeoBox) -> N
 
 def place(geometries: Sequence[shapely.Geometry], grid: GeoBox) -> Placement:
     """Find the pixels of geometries given in longitude and latitude."""
+    shapes, far = in_pixels(geometries, grid)
+    spans, small = trace(shapes)
+    on_grid = spans.cut_to(Box.whole(grid.shape.yx))
+    return Placement(on_grid, small, far | (spans.pixels(len(shapes)) > on_grid.pixels(len(shapes))))
+
+
+def in_pixels(geometries: Sequence[shapely.Geometry], grid: GeoBox) -> tuple[NDArray, NDArray[np.bool_]]:
+    """Geometries in a grid's columns and rows, and which of them lost a part that lies far from it."""
     shapes = np.array(geometries, object)
     # A projection folds or fails far from its centre, so zones are first cut to the cube's surroundings.
     surroundings = widened(to_lonlat(grid.extent.geom, str(grid.crs)), 0.1)
@@ -125,9 +133,7 @@ def place(geometries: Sequence[shapely.Geometry], grid: GeoBox) -> Placement:
     shapes = shapely.transform(_projected(shapes, grid), lambda xy: np.column_stack(to_pixels * tuple(xy.T)))
     for index in np.flatnonzero(shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION):
         shapes[index] = _of_dimension(shapes[index], shapely.get_dimensions(shapes[index]))
-    spans, small = trace(shapes)
-    on_grid = spans.cut_to(Box.whole(grid.shape.yx))
-    return Placement(on_grid, small, far | (spans.pixels(len(shapes)) > on_grid.pixels(len(shapes))))
+    return shapes, far
 
 
 def _projected(shapes: NDArray, grid: GeoBox) -> NDArray:

@@ -50,7 +50,7 @@ def demo(
     if output and output.startswith("s3://"):
         job_file = upload_demo(folder, output)
         print(f"A copy that any worker can read is at {job_file.rpartition('/')[0]}.", flush=True)
-    result = _run_job(load_job(job_file, _output_override(output)), scheduler, workers)
+    result = run_job(load_job(job_file, _output_override(output)), scheduler, workers)
     print_result(result)
     draw_result(result.output, folder / "result.png")
     cube = _quoted(output or str(folder / "cube"))
@@ -76,7 +76,7 @@ def plan(job: JobArgument, settings: SetOption = None, as_json: JsonOption = Fal
     if as_json:
         print_json(described)
     else:
-        _print_plan(described)
+        print_plan(described)
     for scene in described["skipped_scenes"]:
         warn(f"Scene {scene['id']} will be skipped: {scene['reason']}")
     for warning in planned.reference_warnings:
@@ -94,7 +94,7 @@ def run(
     """Run a job into the next version of its cube. Run it again to resume."""
     from canopycube.job import load_job
 
-    result = _run_job(load_job(job, [*(settings or ()), *_output_override(output)]), scheduler, workers)
+    result = run_job(load_job(job, [*(settings or ()), *_output_override(output)]), scheduler, workers)
     if as_json:
         print_json(asdict(result))
     else:
@@ -117,7 +117,7 @@ def print_result(result: Result) -> None:
     print(f"Cube: {result.output} ({result.version}{'' if result.is_new else ', unchanged'})")
 
 
-def _run_job(job: Job, scheduler: str | None, workers: int | None) -> Result:
+def run_job(job: Job, scheduler: str | None, workers: int | None) -> Result:
     from canopycube.engine.template import loading_libraries
 
     with loading_libraries():
@@ -146,7 +146,7 @@ def _output_override(output: str | None) -> list[str]:
     return [] if output is None else [f"output={json.dumps(output, ensure_ascii=False)}"]
 
 
-def _print_plan(plan: dict[str, Any]) -> None:
+def print_plan(plan: dict[str, Any]) -> None:
     height, width = plan["shape"]
     print(f"{printable(plan['name'])}: {plan['area_km2']:,.0f} km²")
     print(

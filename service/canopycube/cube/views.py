@@ -4,6 +4,7 @@ It is one sparse array, `views/openness`, whose first axis counts days from 1970
 no other day's chunks. The attribute `days` lists the days that have any.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -59,3 +60,10 @@ def read_views(store: Store, rows: slice, cols: slice) -> PixelViews | None:
     stored = stored[shown]
     openness = np.where(stored == HIDDEN, np.nan, stored % _LEVELS * STEP + LOWEST).astype(np.float32)
     return PixelViews(days[shown].astype("datetime64[D]"), openness, stored < _LEVELS)
+
+
+def clear_views(store: Store, rows: slice, cols: slice) -> Iterator[tuple[int, NDArray[np.bool_]]]:
+    """Each day, counted from 1970, and which pixels were clear on it. One day is in memory at a time."""
+    if days := days_with_views(store):
+        stored = zarr.open_array(store, path=PATH, mode="r", zarr_format=3)
+        yield from ((day, np.asarray(stored[day, rows, cols]) < _LEVELS) for day in days)

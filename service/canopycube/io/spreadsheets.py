@@ -29,7 +29,7 @@ _STATISTICS_HEADER = re.compile(r"\W*zone\W+(status|epoch|period|years)\b")
 def to_csv(table: pd.DataFrame) -> str:
     """Write a table as CSV. Text that a spreadsheet would run or rewrite gets a leading apostrophe."""
     text = [name for name in table if not pd.api.types.is_numeric_dtype(table[name])]
-    safe = table.assign(**{name: table[name].map(_as_text) for name in text}).round(6)
+    safe = table.assign(**{name: table[name].map(_as_text) for name in text}).round(6).rename(columns=_as_text)
     # Quoted, so that a semicolon in a name starts no new cell where that is the separator.
     return safe.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
 

@@ -21,6 +21,7 @@ from canopycube.io.storage import without_secrets
 from canopycube.io.text import Table
 
 MAX_VERTICES = 2_000_000
+REPAIRED = "its boundary crosses itself, and was repaired"
 _NOWHERE = shapely.Polygon()
 # Vertices along one line enclose no more than rounding errors: about a hundredth of a square metre.
 _LEAST_SQUARE_DEGREES = 1e-12
@@ -159,7 +160,7 @@ def _placed(feature: Feature, written: shapely.Geometry, crs: str, sizes: SizeCo
         return replace(feature, geometry=geometry).widened(sizes.hectares(feature.properties))
     notes = {
         "a closed path, taken as a boundary": dimension > shapely.get_dimensions(written),
-        "its boundary crosses itself, and was repaired": not shape.is_valid,
+        REPAIRED: not shape.is_valid,
     }
     return replace(feature, geometry=geometry, note="; ".join(note for note in notes if notes[note]) or None)
 

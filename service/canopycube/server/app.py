@@ -28,6 +28,7 @@ from canopycube.server.job_routes import job_routes
 from canopycube.server.library import Library
 from canopycube.server.models import Problem
 from canopycube.server.monitoring import Measured
+from canopycube.server.plot_routes import plot_routes
 from canopycube.server.roots import Roots
 from canopycube.server.runner import Runner
 from canopycube.server.settings import Settings
@@ -66,6 +67,7 @@ def service_app(settings: Settings) -> FastAPI:
     offers = {"takes_jobs": True, "roots": list(map(without_secrets, roots.places)), "catalogues": roots.catalogues}
     app = _app(settings, library, registry, offers, cluster, lifespan=running)
     app.include_router(job_routes(store, intake, runner, library), **_SHARED)
+    app.include_router(plot_routes(state / "regions", intake, runner, library, settings.max_area_km2), **_SHARED)
     return app
 
 

@@ -99,7 +99,7 @@ def cube_routes(library: Library, max_area_km2: float) -> APIRouter:
             raise InputError(
                 f"The area is over this service's limit of {max_area_km2:,.0f} km². Use `canopycube stats`."
             )
-        with _turn(turns):
+        with turn(turns):
             found = summarize(open_cube(shown.location, shown.version.tag), region)
         return found.by_zone()[0] | {"version": shown.version.tag, "warnings": found.warnings}
 
@@ -114,7 +114,7 @@ def cube_routes(library: Library, max_area_km2: float) -> APIRouter:
         if shown.grid.width * shown.grid.height > MAX_DOWNLOAD_PIXELS:
             limit = f"the limit of {MAX_DOWNLOAD_PIXELS:,} pixels"
             raise InputError(f"The cube is over {limit} for downloads. Use `canopycube export`, `stats` or `report`.")
-        with _turn(turns):
+        with turn(turns):
             # The folder also goes when it is collected, should the answer never be sent.
             scratch = tempfile.TemporaryDirectory()
             file = Path(scratch.name, name)
@@ -125,7 +125,7 @@ def cube_routes(library: Library, max_area_km2: float) -> APIRouter:
 
 
 @contextmanager
-def _turn(turns: threading.Semaphore) -> Iterator[None]:
+def turn(turns: threading.Semaphore) -> Iterator[None]:
     if not turns.acquire(timeout=_TURN_SECONDS):
         raise FullError("The service is busy with other statistics and downloads. Try again shortly.")
     try:

@@ -11,7 +11,7 @@ from canopycube.server.models import JobStatus, State, Submission
 from canopycube.server.runner import Runner
 from canopycube.server.store import Store
 
-_FILE_BODY = {"content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}}
+FILE_BODY = {"content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}}
 _REPEATED: dict[int | str, Any] = {200: {"model": JobStatus, "description": "The key's earlier job"}}
 
 
@@ -60,7 +60,7 @@ def job_routes(store: Store, intake: Intake, runner: Runner, library: Library) -
         """What `canopycube plan --json` prints, with the `output` and the `region` as GeoJSON. Nothing is queued."""
         return intake.describe(submission)
 
-    @routes.post("/regions", openapi_extra={"requestBody": _FILE_BODY})
+    @routes.post("/regions", openapi_extra={"requestBody": FILE_BODY})
     async def read_region(request: Request) -> dict[str, Any]:
         """Turn GeoJSON, a zipped shapefile, a GeoPackage or KML into the `region` of a submission."""
         return await run_in_threadpool(intake.read_upload, await request.body())

@@ -90,12 +90,12 @@ def summarize(
     min_width: float = 0,
 ) -> Statistics:
     """Add up a decoded cube in one pass, over its whole region or over each of `zones`."""
-    _check(cube, with_change=since is not None)
+    check_measurable(cube, with_change=since is not None)
     day = None if since is None else np.datetime64(parse_date(str(since)))
     grid = grid_of(cube)
     features = [] if zones is None else as_zones(zones)
     names, placement = _zones(cube, grid, features, id_field)
-    question = _question(cube, grid, day)
+    question = question_of(cube, grid, day)
     totals = _Totals(len(names))
     parts = placement.spans.by_window(window_edges(cube, "y"), window_edges(cube, "x"))
     sieve = Sieve.of(cube, min_area, min_width) if min_area or min_width else None
@@ -118,14 +118,14 @@ def summarize(
     return Statistics(tables, None if day is None else day.item(), warnings)
 
 
-def _check(cube: xr.Dataset, *, with_change: bool) -> None:
+def check_measurable(cube: xr.Dataset, *, with_change: bool) -> None:
     require(cube, ("clear_count", "water") if measured_variable(cube) else COVER_VARIABLES, "stats")
     if with_change or "period" in cube.coords:
         require(cube, CHANGE_VARIABLES, "Measuring loss")
         require_joined_periods(cube, "Take stats")
 
 
-def _question(cube: xr.Dataset, grid: GeoBox, since: np.datetime64 | None) -> Question:
+def question_of(cube: xr.Dataset, grid: GeoBox, since: np.datetime64 | None) -> Question:
     starts, ends = (epoch_days(cube, side).astype("int64") for side in ("start", "end"))
     cutoff = ends[0] if since is None else since.astype("int64")
     extras = all(name in cube for name in MEAN_VARIABLES), "degradation" in cube, measured_variable(cube)

@@ -1,4 +1,4 @@
-// Shows the view that the address names: #new, #cube=ID, or the lists.
+// Shows the view that the address names: #new, #plots, #cube=ID, or the lists.
 
 import { about, byId, get } from "./common.js";
 import * as cube from "./cube.js";
@@ -6,13 +6,14 @@ import { stopDrawing } from "./drawing.js";
 import * as home from "./home.js";
 import { showGround } from "./map.js";
 import * as newJob from "./new-job.js";
+import * as plots from "./plots.js";
 
-const views = { home, new: newJob, cube };
+const views = { home, new: newJob, plots, cube };
 
 async function show() {
   const choices = new URLSearchParams(location.hash.slice(1));
   if (!about.takes_jobs && !choices.has("cube")) choices.set("cube", (await get("cubes"))[0]?.id);
-  const name = choices.has("cube") ? "cube" : choices.has("new") ? "new" : "home";
+  const name = ["cube", "new", "plots"].find((view) => choices.has(view)) ?? "home";
   stopDrawing();
   for (const [other, view] of Object.entries(views)) {
     view.close();

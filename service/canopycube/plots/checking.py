@@ -1,0 +1,124 @@
+"""A whole check, from a file of plots to a folder of results."""
+
+import datetime as dt
+import os
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, nullcontext
+from pathlib import Path
+
+import dask
+import pandas as pd
+import xarray as xr
+from distributed import Client
+
+from canopycube import engine
+from canopycube.analysis import open_cube
+from canopycube.analysis.stats.areas import check_measurable
+from canopycube.cube.versions import VersionChoice
+from canopycube.errors import InputError
+from canopycube.io.outputs import delivered, destination
+from canopycube.io.spreadsheets import to_csv
+from canopycube.io.storage import resolve
+from canopycube.job import Job
+from canopycube.plots import CUT_OFF, PAGES, TOLERANCE_HA, eu
+from canopycube.plots.mapping import plot_job, without_strays
+from canopycube.plots.report import describe_check, write_report
+from canopycube.plots.request import Request, read_request
+from canopycube.plots.tables import with_own_columns, write_geopackage, write_workbook
+from canopycube.plots.verdicts import RESULTS, judge, missing_side
+
+FILES = ("report.html", "results.xlsx", "results.csv", "results.gpkg", "eu-plots.geojson")
+
+
+def check_plots(
+    plots: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    since: str | dt.date = CUT_OFF,
+    job: Job | str | os.PathLike[str] | None = None,
+    cube: str | os.PathLike[str] | None = None,
+    version: VersionChoice = None,
+    id_field: str | None = None,
+    tolerance: float = TOLERANCE_HA,
+    pages: int = PAGES,
+    client: Client | None = None,
+) -> pd.DataFrame:
+    """Check each plot of a file for tree-cover loss since a day, and write the results and a report to `out`.
+
+    Parameters
+    ----------
+    job : Job or path of a job file, optional
+        The sources and settings with which the land under the plots is mapped, into a cube in `out`.
+    cube : path or URL, optional
+        A finished cube to read, in its `version`, in place of a run.
+    tolerance : float
+        The hectares of loss and of unseen land that a plot may have and still be `no loss seen`.
+    pages : int
+        The most plots that get a page in the report.
+
+    Returns
+    -------
+    DataFrame
+        A row for each of the file's, in its order. `attrs` holds the `counts`, `files` and `warnings`.
+    """
+    request = read_request(plots, since, id_field, tolerance)
+    folder = results_folder(out, request, cube, is_job_given=job is not None, version=version)
+    if cube is None:
+        request = without_strays(request)
+        mapped = engine.run(plot_job(request, folder, job), client)
+        cube, version = mapped.output, mapped.version
+    with nullcontext() if client is None else dask.config.set(scheduler=client):
+        return write_results(request, open_cube(cube, version), folder, pages)
+
+
+def results_folder(
+    out: str | os.PathLike[str],
+    request: Request,
+    cube: str | os.PathLike[str] | None,
+    *,
+    is_job_given: bool,
+    version: VersionChoice,
+) -> str:
+    """Resolve the folder, and refuse what would otherwise fail only after the run."""
+    if cube is not None and is_job_given:
+        raise InputError("A finished cube is read as it is, with no job or settings. Give either the cube or those.")
+    if cube is None and version is not None:
+        raise InputError("A version is one of a finished cube. Give the cube too.")
+    folder = destination(out, resolve(cube or f"{out}/cube"))
+    if request.source in (resolve(f"{folder}/{name}") for name in FILES):
+        raise InputError(f"The results would replace the plots, {request.name}. Choose another folder.")
+    return folder
+
+
+def write_results(request: Request, cube: xr.Dataset, folder: str, pages: int = PAGES) -> pd.DataFrame:
+    """Judge the plots on a cube. No file of an earlier check is replaced until all the new ones are made."""
+    check_measurable(cube, with_change=True)
+    for_eu = eu.EuPlots(request)
+    results = judge(request, cube).assign(eu_refusal=for_eu.refusals)
+    table, about = with_own_columns(results, request), describe_check(request, cube)
+    files = [f"{folder}/{name}" for name in FILES]
+    with ExitStack() as stack:
+        report, workbook, csv, geopackage, geojson = (stack.enter_context(delivered(file)) for file in files)
+        for_eu.write(geojson, results["result"].tolist())
+        warnings = [*cube.attrs.get("warnings", []), *_warnings(request, cube, geojson)]
+        # Without the byte-order mark, Excel garbles accents.
+        csv.write_text(to_csv(table), encoding="utf-8-sig")
+        write_workbook(table, about | {f"Warning {at}": text for at, text in enumerate(warnings, 1)}, workbook)
+        write_geopackage(table, request, geopackage)
+        write_report(report, request, results, cube, warnings, max(pages, 0))
+    counts = {result: int((results["result"] == result).sum()) for result in RESULTS}
+    table.attrs = {"counts": counts, "files": files, "warnings": warnings, "version": cube.attrs["version"]}
+    return table
+
+
+def _warnings(request: Request, cube: xr.Dataset, geojson: Path) -> Iterator[str]:
+    if gap := missing_side(cube, request):
+        yield f"No plot can be cleared: {gap}. Check the cut-off and the job's epochs."
+    if repeated := [name for name, count in Counter(request.ids).items() if count > 1]:
+        yield (
+            f"Ids that stand on several rows: {len(repeated):,}, such as {repeated[0]!r}. Each row is checked as a "
+            "plot of its own, so give a boundary as one polygon and not as a row for each corner."
+        )
+    if (size := geojson.stat().st_size) > eu.MAX_BYTES:
+        yield f"{geojson.name} has {size / 1e6:.0f} MB, and the EU's system takes {eu.MAX_BYTES / 1e6:.0f}. Split it."

@@ -1,0 +1,175 @@
+"""Each plot's hectares, views and dates, from its exact share of every pixel.
+
+Loss is split at the cut-off by the survey that `stats --since` uses, so the two cannot disagree about a pixel.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+from numpy.typing import NDArray
+from zarr.abc.store import Store
+
+from canopycube.analysis.spans import Spans, exact_shares
+from canopycube.analysis.stats.areas import question_of
+from canopycube.analysis.stats.measures import SINCE_COLUMNS, Figure, Question, Survey
+from canopycube.analysis.windows import Window, epoch_days, grid_of, map_windows, window_edges
+from canopycube.analysis.zones import in_pixels
+from canopycube.cube.schema import LossStatus
+from canopycube.cube.versions import read_version
+from canopycube.cube.views import clear_views, days_with_views
+from canopycube.geo.boxes import Box
+
+# A plot that is drawn along the sides of pixels misses them by rounding errors.
+_WHOLE_PIXEL = 0.999
+_PLOTS_AT_ONCE = 2000
+_SUMS = (
+    *("measured_ha", "imaged_ha", "forest_at_cutoff_ha", *SINCE_COLUMNS),
+    *("loss_edge_ha", "loss_provisional_ha", "unchecked_ha", "views_before_ha", "views_after_ha"),
+)
+
+Layer = NDArray[np.floating]
+
+
+def measure(cube: xr.Dataset, geometries: Sequence[shapely.Geometry], since: np.datetime64) -> pd.DataFrame:
+    """One row for each geometry, with the hectares of `_SUMS`, the mean clear views and three dates."""
+    grid = grid_of(cube)
+    store = read_version(cube.encoding["source"], cube.attrs["version"])[1]
+    last_before = int((epoch_days(cube, "end") <= since).sum()) - 1
+    task = partial(_measure_window, question_of(cube, grid, since), last_before, store)
+    spans = Spans.joined(*(_shares(cube, geometries, first) for first in range(0, len(geometries), _PLOTS_AT_ONCE)))
+    work = ((part.box, part) for part in spans.by_window(window_edges(cube, "y"), window_edges(cube, "x")))
+    sums = np.zeros((len(geometries), len(_SUMS)))
+    last_seen = np.full(len(geometries), np.nan)
+    events = []
+    for plots, own_sums, own_last_seen, own_events in map_windows(cube, task, work):
+        sums[plots] += own_sums
+        last_seen[plots] = np.fmax(last_seen[plots], own_last_seen)
+        events.append(own_events)
+    table = pd.DataFrame(sums, columns=list(_SUMS))
+    for side in ("before", "after"):
+        table[f"clear_views_{side}"] = table.pop(f"views_{side}_ha") / table["measured_ha"]
+    days = _main_events(events).reindex(table.index).assign(last_seen=last_seen)
+    return table.join(days.astype(float).apply(pd.to_datetime, unit="D"))
+
+
+def _shares(cube: xr.Dataset, geometries: Sequence[shapely.Geometry], first: int) -> Spans:
+    grid = grid_of(cube)
+    shapes, _ = in_pixels(geometries[first : first + _PLOTS_AT_ONCE], grid)
+    spans = exact_shares(shapes, np.arange(len(shapes))).cut_to(Box.whole(grid.shape.yx))
+    return Spans(spans.zone + first, spans.row, spans.start, spans.stop, spans.weight)
+
+
+def _main_events(events: list[pd.Series]) -> pd.DataFrame:
+    """For each plot, the two views between which it lost most. A loss after the cut-off goes before one across it."""
+    if not events:
+        return pd.DataFrame(columns=["last_forest", "first_seen"])
+    totals = pd.concat(events).groupby(level=[0, 1, 2, 3], dropna=False).sum().reset_index()
+    main = totals.sort_values(["is_after", "hectares"], kind="stable").drop_duplicates("plot", keep="last")
+    return main.set_index("plot")[["last_forest", "first_seen"]]
+
+
+def _measure_window(
+    question: Question, last_before: int, store: Store, window: Window, spans: Spans
+) -> tuple[NDArray[np.int64], NDArray, Layer, pd.Series]:
+    pixels = _Pixels(window, question, last_before, spans)
+    layers = pixels.hectares | pixels.views(store)
+    plots, owner = np.unique(pixels.spans.zone, return_inverse=True)
+    sums = np.column_stack([np.bincount(owner, layers[name] * pixels.spans.weight) for name in _SUMS])
+    last_seen = np.full(len(plots), np.nan)
+    np.fmax.at(last_seen, owner, pixels.last_seen)
+    return plots, sums, last_seen, pixels.events()
+
+
+class _Pixels:
+    """The pixels of a window's plots, as flat arrays. One that two plots share is there twice.
+
+    `last_before` is the position of the last epoch that ends by the cut-off, or -1.
+    """
+
+    def __init__(self, window: Window, question: Question, last_before: int, spans: Spans) -> None:
+        self.spans = spans.one_by_one()
+        self._window, self._question, self._last_before = window, question, last_before
+        self._at = self.spans.row - window.box.top, self.spans.start - window.box.left
+        self.hectares: defaultdict[str, Layer] = defaultdict(partial(np.zeros, len(self.spans)))
+        self._was_forest = np.full(len(self.spans), np.nan)
+        self._seen_cleared = np.full(len(self.spans), np.nan)
+        self._period = ""
+        survey = Survey(window, question)
+        for figure, layer in survey.measures():
+            self._note(figure, layer)
+        has_last_seen = "last_seen" in window.reader.variables
+        self.last_seen = self._read("last_seen") if has_last_seen else survey.last_seen[self._at]
+        whole = self.hectares["measured_ha"]
+        imaged = np.any([self._read("cloud_likelihood", epoch) >= 0 for epoch in question.epochs], axis=0)
+        self.hectares["imaged_ha"] = whole * imaged
+        self.hectares["forest_at_cutoff_ha"] = whole * (self._was_forest > 0)
+        self.hectares["loss_edge_ha"] = self.hectares["loss_after_ha"] * (self.spans.weight < _WHOLE_PIXEL)
+
+    def _read(self, name: str, step: str | None = None) -> Layer:
+        return self._window.read(name, step)[self._at]
+
+    def _note(self, figure: Figure, layer: NDArray) -> None:
+        """The survey goes through the epochs in order, and gives a period's loss after its closing epoch's cover."""
+        match figure.table, figure.column:
+            case "zone", "area_ha":
+                self.hectares["measured_ha"] = layer[self._at]
+            case "zone", "unchecked_ha":
+                self.hectares["unchecked_ha"] = layer[self._at]
+            case "epoch", "forest_ha":
+                self._note_cover(figure.step, layer[self._at] > 0)
+            case "period", "loss_ha":
+                self._period = figure.step
+            case "zone", column if column in SINCE_COLUMNS:
+                self._note_loss(column, layer[self._at])
+
+    def _note_cover(self, epoch: str, is_forest: NDArray[np.bool_]) -> None:
+        """The forest of the cut-off is that of the last view before it, or failing one, of the first after."""
+        counts = np.isnan(self._was_forest) | (self._question.epochs.index(epoch) <= self._last_before)
+        np.copyto(self._was_forest, is_forest, where=counts & (self._read("forest_likelihood", epoch) >= 0))
+
+    def _note_loss(self, column: str, hectares: Layer) -> None:
+        self.hectares[column] += hectares
+        closing = self._question.periods.index(self._period) + 1
+        if column == "loss_before_ha":
+            self._was_forest[(hectares > 0) & (closing > self._last_before)] = False
+            return
+        self._was_forest[(hectares > 0) & (closing == self._last_before + 1)] = True
+        first = (hectares > 0) & np.isnan(self._seen_cleared)
+        self._seen_cleared[first] = self._read("date", self._question.epochs[closing])[first]
+        if column == "loss_after_ha" and "loss_status" in self._window.reader.variables:
+            is_provisional = self._read("loss_status", self._period) == LossStatus.PROVISIONAL.value
+            self.hectares["loss_provisional_ha"] += hectares * is_provisional
+
+    def views(self, store: Store) -> dict[str, Layer]:
+        """The clear views on each side of the cut-off, times each pixel's hectares."""
+        if days_with_views(store):
+            counts = ((day, is_clear[self._at]) for day, is_clear in clear_views(store, *self._window.box))
+        else:
+            # Such a cube counts views by the epoch, so they all go to the side of its chosen one.
+            epochs = self._question.epochs
+            counts = ((self._read("date", e), np.nan_to_num(self._read("clear_count", e))) for e in epochs)  # type: ignore[misc]
+        before, after = np.zeros((2, len(self.spans)))
+        for day, views in counts:
+            before += views * (day <= self._question.cutoff)
+            after += views * (day > self._question.cutoff)
+        whole = self.hectares["measured_ha"]
+        return {"views_before_ha": before * whole, "views_after_ha": after * whole}
+
+    def events(self) -> pd.Series:
+        """The hectares lost after or across the cut-off, by plot, by which of the two, and by their two days."""
+        last_forest, first_seen = np.full(len(self.spans), np.nan), self._seen_cleared.copy()
+        # The cube dates a pixel's first loss and its latest. The first is preferred, if it is since the cut-off.
+        for names in (("alert_last_forest", "alert_first_seen"), ("loss_after", "loss_by")):
+            if names[1] in self._window.reader.variables:
+                after, by = (self._read(name) for name in names)
+                np.copyto(last_forest, after, where=by > self._question.cutoff)
+                np.copyto(first_seen, by, where=by > self._question.cutoff)
+        later, across = self.hectares["loss_after_ha"], self.hectares["loss_undetermined_ha"]
+        keys = {"plot": self.spans.zone, "is_after": later > 0, "last_forest": last_forest, "first_seen": first_seen}
+        lost = pd.DataFrame(keys | {"hectares": (later + across) * self.spans.weight})[later + across > 0]
+        return lost.groupby(list(keys), dropna=False)["hectares"].sum()

@@ -1,0 +1,110 @@
+"""From a plot's figures to its result, and the reason in words."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from canopycube.analysis.windows import epoch_days, grid_of
+from canopycube.analysis.zones import fits_when_swapped
+from canopycube.plots.measuring import measure
+from canopycube.plots.request import Request
+
+LOSS, UNDETERMINED, NOT_CHECKED, NO_LOSS = RESULTS = ("loss", "undetermined", "not checked", "no loss seen")
+# The tolerance is never more than this share of a plot, which is Whisp's threshold for its indicators.
+TOLERATED_SHARE = 0.1
+# Less than this is an error of rounding, or of an edge that bends when it is projected.
+_NEGLIGIBLE_HA, _NEGLIGIBLE_SHARE = 5e-4, 1e-5
+_FIGURES = (
+    *("forest_at_cutoff_ha", "loss_after_ha", "loss_inside_ha", "loss_edge_ha", "loss_provisional_ha"),
+    *("loss_undetermined_ha", "loss_before_ha", "unchecked_ha"),
+)
+_VIEWS = ("clear_views_before", "clear_views_after")
+DATES = ("last_forest", "first_seen", "last_seen")
+
+
+def judge(request: Request, cube: xr.Dataset) -> pd.DataFrame:
+    """One row for each plot, in the file's order. A plot that is not checked has no figures, rather than zeros."""
+    shapes = request.shapes
+    table = measure(cube, shapes.tolist(), np.datetime64(request.since))
+    table["area_ha"] = np.where([plot.geometry.is_empty for plot in request.plots], np.nan, request.hectares())
+    outside = table["area_ha"] - table["measured_ha"]
+    table["outside_ha"] = outside.where(outside > _NEGLIGIBLE_HA + _NEGLIGIBLE_SHARE * table["area_ha"], 0)
+    table["unchecked_ha"] += table["outside_ha"]
+    table["loss_inside_ha"] = table["loss_after_ha"] - table["loss_edge_ha"]
+    table["tolerance_ha"] = np.clip(TOLERATED_SHARE * table["area_ha"], _NEGLIGIBLE_HA, None).clip(
+        upper=max(request.tolerance_ha, _NEGLIGIBLE_HA)
+    )
+    table["is_swapped"] = fits_when_swapped(shapes.tolist(), grid_of(cube))
+    table["problem"] = [plot.problem or "" for plot in request.plots]
+    gap = missing_side(cube, request)
+    table[["result", "reason"]] = [_verdict(plot, gap) for plot in table.itertuples()]
+    figures = table[[*_FIGURES, *DATES, *_VIEWS]].where(table["result"] != NOT_CHECKED, axis=0)
+    figures = figures.round(dict.fromkeys(_FIGURES, 4) | dict.fromkeys(_VIEWS, 1))
+    for name in DATES:
+        figures[name] = [None if pd.isna(day) else day.date() for day in figures[name]]
+    head = {"id": request.ids, "result": table["result"], "reason": table["reason"]}
+    notes = [plot.note for plot in request.plots]
+    return pd.DataFrame(head | {"area_ha": table["area_ha"].round(4)}).join(figures).assign(note=notes)
+
+
+def by_urgency(results: pd.DataFrame) -> pd.DataFrame:
+    """In the order of `RESULTS`, and within each, the most loss first."""
+    losses = [-results[name].fillna(0) for name in ("loss_undetermined_ha", "loss_after_ha")]
+    return results.iloc[np.lexsort([*losses, results["result"].map(RESULTS.index)])]
+
+
+def missing_side(cube: xr.Dataset, request: Request) -> str | None:
+    """What is wrong with a cube whose epochs do not lie on both sides of the cut-off."""
+    first, last = epoch_days(cube, "start")[0].item(), epoch_days(cube, "end")[-1].item()
+    if first <= request.since < last:
+        return None
+    side = "before" if request.since < first else "after"
+    return f"the epochs run from {first} to {last}, so no image is from {side} the cut-off"
+
+
+def _verdict(plot: Any, gap: str | None) -> tuple[str, str]:
+    if obstacle := plot.problem or _obstacle(plot):
+        return NOT_CHECKED, obstacle
+    if _is_lost(plot):
+        reason = f"{_ha(plot.loss_after_ha)} of tree cover was lost after the cut-off"
+        if plot.loss_after_ha - plot.loss_provisional_ha <= plot.tolerance_ha:
+            reason += "; this is provisional until later views confirm it"
+        return LOSS, reason
+    doubts = _doubts(plot)
+    in_doubt = plot.loss_after_ha + plot.loss_undetermined_ha + plot.unchecked_ha
+    if gap or plot.outside_ha or in_doubt > plot.tolerance_ha:
+        return UNDETERMINED, "; ".join([gap, *doubts] if gap else doubts)
+    had_forest = plot.forest_at_cutoff_ha > _NEGLIGIBLE_HA
+    reason = "its forest was still standing when last seen" if had_forest else "it had no tree cover at the cut-off"
+    return NO_LOSS, f"within the tolerance: {'; '.join(doubts)}" if doubts else reason
+
+
+def _obstacle(plot: Any) -> str | None:
+    if plot.is_swapped:
+        return "it lies outside the cube, but fits when longitude and latitude are swapped"
+    if not plot.measured_ha:
+        return "it lies outside the cube"
+    return None if plot.imaged_ha else "no scene shows it; check its coordinates"
+
+
+def _is_lost(plot: Any) -> bool:
+    """An edge pixel's loss may be the neighbour's. It counts with loss inside, or if it is half of the plot."""
+    is_own = plot.loss_inside_ha > _NEGLIGIBLE_HA or plot.loss_after_ha >= plot.area_ha / 2
+    return plot.loss_after_ha > plot.tolerance_ha and is_own
+
+
+def _doubts(plot: Any) -> list[str]:
+    where = "inside it" if plot.loss_inside_ha > _NEGLIGIBLE_HA else "in edge pixels alone, perhaps a neighbour's"
+    doubts = {
+        f"of loss after the cut-off lies {where}": plot.loss_after_ha,
+        "was lost between a view before the cut-off and one after it": plot.loss_undetermined_ha,
+        "was not seen well enough, before the cut-off or lately": plot.unchecked_ha - plot.outside_ha,
+        "lies outside the cube": plot.outside_ha,
+    }
+    return [f"{_ha(hectares)} {doubt}" for doubt, hectares in doubts.items() if hectares > _NEGLIGIBLE_HA]
+
+
+def _ha(hectares: float) -> str:
+    return f"{hectares:,.2f} ha" if hectares >= 0.01 else f"{hectares:.3f} ha"

@@ -1,0 +1,1 @@
+from tests.analysis.conftest import chunks_read, command, planted  # noqa: F401

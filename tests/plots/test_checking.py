@@ -1,0 +1,141 @@
+"""Plots on cubes with known answers."""
+
+import csv
+import datetime as dt
+import json
+import zipfile
+
+import numpy as np
+import pyogrio
+import pytest
+import shapely
+
+import canopycube
+from canopycube.analysis.stats.measures import SINCE_COLUMNS
+from canopycube.io.spreadsheets import read_rows
+from canopycube.plots.request import read_request
+from canopycube.plots.verdicts import judge
+from tests.analysis.cubes import CLOUD, FOREST, OPEN, lonlat, pixel_box, utm_grid, write_cube, write_zones
+
+GRID = utm_grid(60, 80)
+PIXEL_HA = 0.09 / 0.9996**2
+SINCE = "2018-12-31"
+NAME = '=1+1 <script>alert("São")</script>'
+# Each plot's top, bottom, left and right in pixels, its result, and words of its reason.
+PLOTS = {
+    "standing": ((40, 45, 40, 45), "no loss seen", "still standing"),
+    "cleared": ((8.5, 12, 8, 12.25), "loss", "after the cut-off"),
+    "beside a clearing": ((10, 20, 5, 10.3), "undetermined", "edge pixels alone"),
+    "touching a clearing": ((10, 12, 5, 10.1), "no loss seen", "within the tolerance"),
+    "tiny": ((15.2, 15.7, 15.2, 15.7), "loss", "after the cut-off"),
+    "across": ((10, 13, 30, 33), "undetermined", "between a view before"),
+    "before": ((10, 13, 50, 53), "no loss seen", "no tree cover at the cut-off"),
+    "clouded": ((30, 33, 10, 13), "undetermined", "not seen well enough"),
+    "overhanging": ((-0.1, 5, 40, 45), "undetermined", "outside the cube"),
+    "elsewhere": ((500, 505, 40, 45), "not checked", "outside the cube"),
+}
+
+
+@pytest.fixture(scope="module")
+def cube(tmp_path_factory):
+    """Seen on 1 August of 2010, 2018, 2019 and 2020."""
+    states = np.full((4, *GRID.shape.yx), FOREST)
+    states[3:, 10:20, 10:20] = states[2:, 10:20, 30:40] = states[1:, 10:20, 50:60] = OPEN
+    states[3, 30:40, 10:20] = CLOUD
+    return write_cube(tmp_path_factory.mktemp("plots") / "cube", states)
+
+
+@pytest.fixture(scope="module")
+def checked(cube, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("checked")
+    holed = pixel_box(GRID, 40, 50, 60, 70).difference(pixel_box(GRID, 44, 46, 64, 66))
+    rows = [[name, pixel_box(GRID, *box).wkt, "", "007"] for name, (box, _, _) in PLOTS.items()]
+    rows += [[NAME, "", "", ""], ["holed", holed.wkt, "", ""]]
+    rows += [[name, shapely.Point(lonlat(GRID, 48, 20)).wkt, area, ""] for name, area in (("point", ""), ("wide", 5))]
+    with (folder / "plots.csv").open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file).writerows([["name", "wkt", "area_ha", "=code"], *rows])
+    return folder, canopycube.check_plots(folder / "plots.csv", folder, cube=cube, since=SINCE)
+
+
+@pytest.mark.parametrize("name", PLOTS)
+def test_each_history_has_its_result_and_reason(checked, name):
+    plot = checked[1].set_index("id").loc[name]
+    assert plot["result"] == PLOTS[name][1]
+    assert PLOTS[name][2] in plot["reason"]
+
+
+def test_hectares_are_exact_shares_of_pixels(checked):
+    table = checked[1].set_index("id")
+    columns = ["area_ha", "forest_at_cutoff_ha", "loss_after_ha", "loss_inside_ha", "loss_edge_ha"]
+    assert table.loc["cleared", columns].tolist() == pytest.approx(
+        [pixels * PIXEL_HA for pixels in (14.875, 14.875, 4.5, 4, 0.5)], abs=2e-4
+    )
+    assert table.loc["tiny", "loss_after_ha"] == pytest.approx(PIXEL_HA / 4, abs=1e-4)
+    assert table.loc[["point", "wide"], "forest_at_cutoff_ha"].tolist() == pytest.approx([4, 5], abs=1e-3)
+    assert table.loc["cleared", ["last_forest", "first_seen"]].tolist() == [dt.date(2019, 8, 1), dt.date(2020, 8, 1)]
+    assert table.loc["clouded", ["clear_views_before", "clear_views_after"]].tolist() == [6, 3]
+    assert table.loc[["elsewhere", NAME], ["loss_after_ha", "unchecked_ha"]].isna().all(axis=None)
+
+
+def test_plots_of_whole_pixels_have_the_figures_of_stats(planted, tmp_path):
+    boxes = [(195, 205, 195, 205), (1010, 1030, 1000, 1030), (295, 305, 295, 305), (395, 405, 395, 405)]
+    boxes.append((595, 605, 595, 605))
+    file = write_zones(tmp_path / "a.json", {str(box): pixel_box(utm_grid(1100, 1200), *box) for box in boxes})
+    cube, columns = canopycube.open(planted), ["area_ha", *SINCE_COLUMNS, "unchecked_ha"]
+    expected = cube.canopy.stats(file, since=SINCE)[columns]
+    assert expected.sum().all()
+    np.testing.assert_allclose(judge(read_request(file, SINCE), cube)[columns], expected, atol=2e-3)
+
+
+def test_the_tolerance_is_a_setting_and_a_cube_must_span_the_cut_off(cube, tmp_path):
+    file = write_zones(tmp_path / "a.json", {name: pixel_box(GRID, *PLOTS[name][0]) for name in PLOTS})
+
+    def results(*terms):
+        return judge(read_request(file, *terms), canopycube.open(cube)).set_index("id")["result"]
+
+    assert results(SINCE, None, 0)["touching a clearing"] == "undetermined"
+    assert results(SINCE, None, 0.5)[["beside a clearing", "tiny"]].tolist() == ["no loss seen", "loss"]
+    assert "no loss seen" not in {*results("2022-12-31"), *results("2005-12-31")}
+
+
+def test_every_file_has_each_row_in_order_with_its_own_columns_as_text(checked):
+    folder, table = checked
+    names = [*PLOTS, NAME, "holed", "point", "wide"]
+    assert list(table)[:6] == ["id", "name", "wkt", "input_area_ha", "=code", "result"]
+    for suffix in ("xlsx", "gpkg"):
+        rows = read_rows(str(folder / f"results.{suffix}"), ["id", "result"])
+        assert [(row["id"], row["result"]) for row in rows] == list(zip(names, table["result"]))
+        assert rows[0]["=code"] == "007"
+    assert b"<f>" not in zipfile.ZipFile(folder / "results.xlsx").read("xl/worksheets/sheet1.xml")
+    rows = list(csv.DictReader((folder / "results.csv").read_text("utf-8-sig").splitlines()))
+    assert (rows[0]["'=code"], rows[len(PLOTS)]["id"]) == ("'007", f"'{NAME}")
+    assert pyogrio.read_info(folder / "results.gpkg")["crs"] == "EPSG:4326"
+
+
+def test_the_eu_file_lists_first_what_the_system_would_refuse(checked):
+    features = json.loads((checked[0] / "eu-plots.geojson").read_text("utf-8"))["features"]
+    refused = {f["properties"]["ProductionPlace"]: f["properties"].get("refused") for f in features}
+    assert list(refused)[:3] == [NAME, "holed", "wide"] == [name for name in refused if refused[name]]
+    assert "hole" in refused["holed"] and "needs a polygon" in refused["wide"]
+    assert (features[-1]["geometry"]["type"], features[-1]["properties"]["Area"]) == ("Point", 4)
+    vertices = np.array(features[3]["geometry"]["coordinates"])
+    assert (vertices == vertices.round(6)).all()
+
+
+def test_the_report_gives_each_plot_a_page_and_says_what_it_is(checked):
+    page = (checked[0] / "report.html").read_text("utf-8")
+    opening, *pages = page.split("<section")
+    assert len(pages) == len(checked[1]) and "<script" not in page
+    assert all(words in opening for words in ("never a legal verdict", "10 %", "tree crops", "0.1 ha"))
+    assert ">cleared<" in pages[0] and pages[0].count("<img") == 3 and "<svg" in pages[0]
+    for words in ("Before the cut-off</b>2018-08-01", "Once cleared</b>2020-08-01", "scene-2019", "version v1"):
+        assert words in pages[0]
+
+
+def test_the_command_prints_json_and_owns_up_to_plots_without_a_page(command, cube, checked, tmp_path):
+    plots = checked[0] / "plots.csv"
+    result = command("plots", plots, tmp_path, "--cube", cube, "--since", SINCE, "--pages", 2, "--json")
+    assert [plot["result"] for plot in result["plots"]] == checked[1]["result"].tolist()
+    assert "shows 2 of the 14 plots" in (tmp_path / "report.html").read_text("utf-8")
+    assert "would replace the plots" in command("plots", tmp_path / "results.gpkg", tmp_path, "--cube", cube, exits=2)
+    assert "out of range" in command("plots", plots, tmp_path, "--cube", cube, "--tolerance", -1, exits=2)
