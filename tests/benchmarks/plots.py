@@ -141,9 +141,7 @@ def reads(folder, frontier):
         existing |= {(scene, tile) for tile in tiles_in((0, grid.height - 1), (0, grid.width - 1))}
         for left, top, right, bottom in shapely.bounds(in_pixels(read_request(plots).shapes, grid)[0]):
             under |= {(scene, tile) for tile in tiles_in((top, bottom), (left, right))} if left == left else set()
-    print(
-        f"tiles of {SOURCE_TILE} pixels in {len(grids)} scenes: {len(existing)}; under the plots: {len(under & existing)}"
-    )
+    print(f"{len(existing)} tiles in {len(grids)} scenes, {len(under & existing)} of them under the plots. Decoded:")
     print({purpose: len(tiles) for purpose, tiles in decoded.items()})
 
 
