@@ -17,6 +17,7 @@ from canopykernels.imagery.observation import (
     CLOUD,
     DOUBTFUL,
     FLAGS,
+    MAYBE_SHADOW,
     N_BANDS,
     NIR,
     RED,
@@ -66,7 +67,7 @@ def fit_clouds(
     valid = flags & VALID > 0
     sure = flags & CLOUD > 0 if has_qa else _physically_cloud(bands, valid, rng)
     near, water = local_max(sure, EDGE), water_like(bands, flags)
-    land = valid & core & ~near & ~water & (flags & (SHADOW | DOUBTFUL) == 0)
+    land = valid & core & ~near & ~water & (flags & (SHADOW | MAYBE_SHADOW | DOUBTFUL) == 0)
     land_pixels = rows_at(bands[:N_BANDS], draw(land, 2 * _ROWS, rng)).astype(float)
     weights = _opacity_weights(land_pixels)
     features = cloud_features(bands, weights)
@@ -111,8 +112,9 @@ def _label(
     dark = (bands[NIR] + bands[SWIR1] < HALF_SHADED * (lit[NIR] + lit[SWIR1])) & (bands[NIR] < 0.85 * lit[NIR])
     # Shade dims SWIR at least as much as NIR. Ash does the opposite.
     burnt = (bands[SWIR1] > 0.85 * lit[SWIR1]) | (bands[SWIR2] > lit[SWIR2])
-    shadow = dark & ~burnt & ~water & ~sure & is_cloudy
-    not_shadow = ~shadow & ~water & (flags & SHADOW == 0)
+    suspected = (flags & MAYBE_SHADOW > 0) & ~burnt
+    shadow = (dark & is_cloudy | suspected & (bands[NIR] < 0.85 * lit[NIR])) & ~burnt & ~water & ~sure
+    not_shadow = ~shadow & ~suspected & ~water & (flags & SHADOW == 0)
     # A dark slope looks just like shadow, so it teaches neither class.
     return SkyLabels(sure | (near & hazy), not_cloud, shadow & (flags & UNSHADED == 0), not_shadow)
 

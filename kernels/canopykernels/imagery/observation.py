@@ -17,6 +17,8 @@ REFLECTANCE_UNITS = 10_000
 VALID, CLOUD, SHADOW, DOUBTFUL, WATER = 1, 2, 4, 8, 16
 # Set after reading, where the clouds' places and the sun rule out a cloud's shadow.
 UNSHADED = 32
+# Called shadow by a quality band that also calls burns so. It guides the shadow trees, and hides nothing.
+MAYBE_SHADOW = 64
 
 
 def blank(shape_yx: tuple[int, int]) -> NDArray[np.int16]:

@@ -7,7 +7,7 @@ import typer
 from canopycube.cli.output import JsonOption, print_json, print_table, warn
 from canopycube.errors import InputError
 
-_COLUMNS = ("id", "sensor", "path", "row", "date", "cloud_cover")
+_COLUMNS = ("id", "sensor", "path", "row", "tile", "date", "cloud_cover")
 
 
 def scenes(

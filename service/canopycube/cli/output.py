@@ -48,3 +48,8 @@ def _cell(value: Any) -> str:
     if value is None:
         return "-"
     return f"{value:,.1f}" if isinstance(value, float) else printable(str(value))
+
+
+def in_brackets(counts: dict[str, int]) -> str:
+    """Counts to follow their total, as in " (12 Landsat, 40 Sentinel-2)"; nothing for fewer than two."""
+    return printable(f" ({', '.join(f'{count:,} {name}' for name, count in counts.items())})") * (len(counts) > 1)

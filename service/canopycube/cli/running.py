@@ -17,6 +17,7 @@ from canopycube.cli.output import (
     JsonOption,
     SchedulerOption,
     SetOption,
+    in_brackets,
     print_json,
     print_table,
     printable,
@@ -153,10 +154,12 @@ def print_plan(plan: dict[str, Any]) -> None:
         f"Grid: {plan['crs']}, {plan['resolution']:g} m, {width:,} × {height:,} pixels, {plan['tiles']:,} output tiles"
     )
     print(f"WRS-2 path/rows: {_some(plan['path_rows'], ' ', 10 * _LISTED)}")
+    if plan["scene_tiles"]:
+        print(f"Tiles of scenes: {_some(plan['scene_tiles'], ' ', 10 * _LISTED)}")
     print(f"MODIS tiles: {' '.join(plan['modis_tiles'])}")
     for epoch in plan["epochs"]:
         granules = [f"{count:,} {name} granules" for name, count in epoch["reference"].get("granules", {}).items()]
-        scenes = [f"{len(epoch['scenes']):,} scenes"] if epoch["scenes"] else []
+        scenes = [f"{len(epoch['scenes']):,} scenes{in_brackets(epoch['sensors'])}"] if epoch["scenes"] else []
         print(f"\nEpoch {printable(epoch['name'])}: {', '.join(scenes + granules)}")
         if scenes:
             print("  " + _some([printable(scene) for scene in epoch["scenes"]], "\n  ", _LISTED))

@@ -6,7 +6,16 @@ from typing import Annotated, Any
 
 import typer
 
-from canopycube.cli.output import CubeArgument, JsonOption, VersionOption, print_json, print_table, printable, warn
+from canopycube.cli.output import (
+    CubeArgument,
+    JsonOption,
+    VersionOption,
+    in_brackets,
+    print_json,
+    print_table,
+    printable,
+    warn,
+)
 from canopycube.cli.running import print_hectares
 
 _LISTED = 20
@@ -23,6 +32,7 @@ def info(
     import tomli_w
 
     from canopycube.cube.versions import read_document, read_record, read_version
+    from canopycube.sources.family import count_by_family
 
     if region_only:
         print(json.dumps(read_document(read_version(cube, version)[1], "outline")))
@@ -38,7 +48,8 @@ def info(
     written = f"written {record['written_at'][:16].replace('T', ' ')} UTC by {record['software']}"
     print(printable(f"{record['name']} {record['version']}, {written}"))
     print(f"Grid: {grid['crs']}, {grid['transform'][0]:g} m, {grid['shape'][1]:,} × {grid['shape'][0]:,} pixels")
-    print(f"Scenes: {record['scene_count']:,}, and {len(record['skipped_scenes'])} skipped\n\nMapped area")
+    by_family = in_brackets(count_by_family(scene["sensor"] for scene in record["scenes"]))
+    print(f"Scenes: {record['scene_count']:,}{by_family}, and {len(record['skipped_scenes'])} skipped\n\nMapped area")
     print_hectares(record["hectares"])
     print(f"# The job\n{tomli_w.dumps(record['job'])}", end="")
     for warning in record["warnings"]:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import hashlib
 import os
 import tarfile
+import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path, PurePosixPath
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from canopycube.errors import InputError, SceneError
 from canopycube.io import transfer
@@ -163,31 +165,54 @@ def read_small(file: File, access: str = "") -> bytes:
 
 
 def archive_files(archive: File, access: str = "") -> list[File]:
-    """List a tar archive. Nothing is unpacked, so no member can land outside it."""
+    """List a tar or zip archive. Nothing is unpacked, so no member can land outside it."""
 
     def read() -> list[File]:
         files, path = transfer.input_filesystem(archive.href, access)
         try:
-            with files.open(path, "rb") as stream, tarfile.open(fileobj=stream) as members:
-                return list(_members(members, archive))
-        except (tarfile.TarError, EOFError, zlib.error) as error:
+            with files.open(path, "rb") as stream:
+                is_zip = archive.name.lower().endswith(".zip")
+                return list(_members(_zip_entries(stream) if is_zip else _tar_entries(stream), archive))
+        # A zip file that is encrypted, or packed in an unknown way, raises RuntimeError.
+        except (tarfile.TarError, zipfile.BadZipFile, EOFError, zlib.error, RuntimeError) as error:
             cause = str(error).splitlines()[0].rstrip(":")
             raise SceneError(f"{archive.name} is corrupt or cut short ({cause}); download it again") from None
 
     return _ask(read, archive.href, access) or []
 
 
-def _members(members: tarfile.TarFile, archive: File) -> Iterator[File]:
+class _Entry(NamedTuple):
+    """A member of an archive. A link is neither a file nor a folder."""
+
+    name: str
+    size: int
+    is_file: bool
+    is_folder: bool
+    open: Callable[[], Any]
+
+
+def _tar_entries(stream: Any) -> Iterator[_Entry]:
+    with tarfile.open(fileobj=stream) as members:
+        for item in members:
+            yield _Entry(item.name, item.size, item.isfile(), item.isdir(), partial(members.extractfile, item))
+
+
+def _zip_entries(stream: Any) -> Iterator[_Entry]:
+    with zipfile.ZipFile(stream) as members:
+        for item in members.infolist():
+            yield _Entry(item.filename, item.file_size, not item.is_dir(), item.is_dir(), partial(members.open, item))
+
+
+def _members(entries: Iterable[_Entry], archive: File) -> Iterator[File]:
     unpacked = 0
-    for count, member in enumerate(members, 1):
+    for count, member in enumerate(entries, 1):
         path = PurePosixPath(member.name)
         if count > MAX_ARCHIVE_MEMBERS or (unpacked := unpacked + member.size) > MAX_ARCHIVE_BYTES:
             limits = f"{MAX_ARCHIVE_MEMBERS} files or {MAX_ARCHIVE_BYTES // 2**30} GB"
             raise SceneError(f"{archive.name} is over the limit of {limits}; unpack it first")
-        if path.is_absolute() or ".." in path.parts or not (member.isfile() or member.isdir()):
+        if path.is_absolute() or ".." in path.parts or not (member.is_file or member.is_folder):
             raise SceneError(f"{archive.name} holds {member.name!r}, which is a link or leads out of the archive")
-        if member.isfile() and not path.name.startswith("."):
-            is_metadata = "_MTL." in path.name.upper() and member.size <= MAX_METADATA_BYTES
-            stream = members.extractfile(member) if is_metadata else None
-            href = archive_member(archive.href, str(path))
-            yield File(href, archive.stamp, member.size, stream.read() if stream else None)
+        if member.is_file and not path.name.startswith("."):
+            is_metadata = "_MTL." in path.name.upper() or path.name.upper().startswith("MTD_")
+            content = member.open().read() if is_metadata and member.size <= MAX_METADATA_BYTES else None
+            yield File(archive_member(archive.href, str(path)), archive.stamp, member.size, content)

@@ -95,6 +95,6 @@ def earthdata_token() -> str:
     if not (token := os.environ.get("EARTHDATA_TOKEN", "").strip()):
         raise InputError(
             "NASA's files need an Earthdata Login token in EARTHDATA_TOKEN, on every worker too; "
-            'set it, or use reference.source = "esa-cci-lc", which needs no account'
+            'set it, or use a source that needs no account: "planetary-computer", or for a reference "esa-cci-lc"'
         )
     return token

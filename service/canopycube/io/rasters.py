@@ -80,8 +80,8 @@ def refuse_unreadable(href: str, access: str) -> None:
     permit(location)
     if access == transfer.UNPAID:
         raise InputError(
-            f"{without_secrets(href)} is in a bucket that charges the reader; set landsat.requester_pays = true "
-            'and give AWS credentials, or use landsat.source = "planetary-computer", which is free'
+            f"{without_secrets(href)} is in a bucket that charges the reader; set requester_pays = true "
+            'and give AWS credentials, or use source = "planetary-computer", which is free'
         )
     is_known = buckets.store_of(location) or location.startswith(("http://", "https://"))
     if not is_known and (is_url(location) or location.startswith("/vsi")):

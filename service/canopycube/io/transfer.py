@@ -232,7 +232,7 @@ def refusal(location: str, access: str, cause: object) -> InputError:
     elif location.startswith("s3://"):
         remedy = (
             "check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY on every worker; set AWS_NO_SIGN_REQUEST=YES for a "
-            "public bucket, or landsat.requester_pays = true for one that charges"
+            "public bucket, or requester_pays = true for one that charges"
         )
     else:
         remedy = "check that it is open to you without a login" if is_url(location) else "check its permissions"

@@ -26,6 +26,8 @@ class Job(Table):
     preset: Literal["default", "paper"] = "default"
     seed: int = Field(0, ge=0)
     landsat: LandsatSettings | None = None
+    sentinel2: ImagerySettings | None = None
+    hls: ImagerySettings | None = None
     reference: ReferenceSettings = ReferenceSettings()
     modis: ModisSettings = ModisSettings()
     yearly: Yearly | None = Field(None, exclude=True)

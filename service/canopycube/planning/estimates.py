@@ -16,6 +16,7 @@ from canopycube.planning.modis_estimates import modis_costs, task_memory_bytes
 from canopycube.planning.places import group_by_place
 from canopycube.planning.plan import Plan
 from canopycube.sources import Scene
+from canopycube.sources.family import count_by_family
 from canopycube.sources.maps.cover import class_shares
 
 # Rates measured by the benchmarks; docs/performance.md gives the method.
@@ -69,10 +70,12 @@ def describe(plan: Plan) -> dict[str, Any]:
         "resolution": plan.grid.transform.a,
         "shape": list(plan.grid.shape.yx),
         "path_rows": [f"{path:03}/{row:03}" for path, row in sorted(listed.union(wrs2.path_rows(plan.region)))],
+        "scene_tiles": sorted({scene.tile for scene in scenes if scene.tile}),
         "modis_tiles": modis_tiles(plan.region),
         "tiles": tiles,
         "epochs": [
             {"name": name, "scenes": [scene.id for scene in members], "reference": references[name]}
+            | {"sensors": count_by_family(scene.sensor for scene in members)}
             for name, members in plan.scenes.items()
         ],
         "skipped_scenes": [{"id": name, "reason": reason} for name, reason in plan.damaged.items()],

@@ -15,18 +15,23 @@ from canopycube.job.method import GridSettings
 
 # A zone is 6° wide. Up to this width, scale stays within 0.4 % wherever the region lies in it.
 _UTM_DEGREES = 7.0
-_LANDSAT_EDGE_METRES = 15
+# In UTM, pixels of 30 m are centred on multiples of their size. Finer ones have their edges there.
+_USUAL_METRES = 30
 _MAX_BLOCKS = 1_000_000
 _EQUAL_AREA_AT_180 = "+proj=cea +lat_ts=30 +lon_0=180 +datum=WGS84 +units=m"
 
 
-def choose_grid(region: shapely.Geometry, settings: GridSettings) -> GeoBox:
-    """The smallest grid that holds every pixel whose centre is in the region. In UTM its pixel edges are Landsat's."""
+def choose_grid(region: shapely.Geometry, settings: GridSettings, finest_metres: float = _USUAL_METRES) -> GeoBox:
+    """The smallest grid that holds every pixel whose centre is in the region.
+
+    In UTM it lies on the lattice of the scenes, whose finest pixels are of `finest_metres`.
+    """
     crs = _default_crs(region) if settings.crs is None else _given_crs(settings.crs)
     bounds = project(region, crs).bounds
     if not np.isfinite(bounds).all():
         raise InputError(f"The region lies outside grid.crs = {settings.crs!r}. Leave grid.crs out, or choose another.")
-    size, edge_x = settings.resolution, _LANDSAT_EDGE_METRES if crs.utm_zone else 0
+    size = settings.resolution
+    edge_x = _USUAL_METRES // 2 if crs.utm_zone and max(size, finest_metres) >= _USUAL_METRES else 0
     edge_y = edge_x + (10_000_000 if (crs.utm_zone or "").endswith("S") else 0)
     left, right = (round((x - edge_x) / size) for x in bounds[::2])
     bottom, top = (round((y - edge_y) / size) for y in bounds[1::2])

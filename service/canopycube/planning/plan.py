@@ -23,6 +23,7 @@ from canopycube.planning.grid import choose_grid
 from canopycube.planning.modis import ModisPlan, built_references, modis_grid, plan_modis
 from canopycube.planning.places import find_base
 from canopycube.sources import Scene, find_scenes
+from canopycube.sources.family import finest_metres
 from canopycube.sources.maps.elevation import Dem, find_dem
 from canopycube.sources.maps.finding import find_references
 from canopycube.sources.maps.reference import Reference
@@ -129,7 +130,7 @@ def make_plan(job: Job) -> Plan:
     region = read_region(job)
     if not job.imagery:
         return _modis_alone(job, region)
-    grid = choose_grid(region, job.grid)
+    grid = choose_grid(region, job.grid, finest_metres(job.imagery))
     asked, listing = job, find_scenes(job, region)
     if job.is_open_ended:
         # Those that `best` left out count too, so that the job with these dates has the same choice.

@@ -6,6 +6,7 @@ Each table of imagery in a job has a folder of the same name here, whose `family
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -47,6 +48,8 @@ class Family:
         The start that all files of a product share, given one of them; None if it is not named as a product's file.
     read_items, read_files
         Describe products without reading a pixel. `read_files` also gets the files that no family owns.
+    credit
+        What the products' makers ask a publication to say.
     """
 
     title: str
@@ -57,6 +60,7 @@ class Family:
     product_prefix: Callable[[File], str | None]
     read_items: Callable[[Iterable[Item], Wanted], list[Found]]
     read_files: Callable[[list[File], Wanted, str], list[Found]]
+    credit: str
 
 
 @cache
@@ -65,11 +69,32 @@ def families() -> dict[str, Family]:
     return {table: import_module(f"canopycube.sources.{table}.family").FAMILY for table in IMAGERY_TABLES}
 
 
-@cache
 def instrument_of(sensor: str) -> Instrument:
     """Return the instrument that a sensor's name stands for, or the default one."""
-    known = (pair for family in families().values() for pair in family.instruments.items())
-    return next((instrument for pattern, instrument in known if re.fullmatch(pattern, sensor.upper())), Instrument())
+    return _look_up(sensor)[1]
+
+
+def count_by_family(sensors: Iterable[str]) -> dict[str, int]:
+    """Count scenes by their family's title, or by their sensor's own name where it is of none."""
+    return dict(Counter(family.title if (family := _look_up(name)[0]) else name for name in sensors))
+
+
+def credits_for(sensors: Iterable[str]) -> list[str]:
+    return sorted({family.credit for name in sensors if (family := _look_up(name)[0])})
+
+
+@cache
+def _look_up(sensor: str) -> tuple[Family | None, Instrument]:
+    for family in families().values():
+        for pattern, instrument in family.instruments.items():
+            if re.fullmatch(pattern, sensor.upper()):
+                return family, instrument
+    return None, Instrument()
+
+
+def finest_metres(tables: Iterable[str]) -> float:
+    """Return the size of the finest pixels that these tables of a job can give."""
+    return min(known.finest_metres for table in tables for known in families()[table].instruments.values())
 
 
 def catalogue_hosts(name: str) -> list[str]:

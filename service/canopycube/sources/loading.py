@@ -9,14 +9,16 @@ from odc.geo.xr import xr_coords
 
 from canopycube.geo.boxes import Box
 from canopycube.io.rasters import gdal_options
+from canopycube.sources.offsets import with_true_offset
 from canopycube.sources.reading import SceneReader
-from canopycube.sources.scene import BANDS, Layer, Scene
 from canopycube.sources.scene_files import SceneFiles
+from canopycube.sources.stored import BANDS, Layer, StoredScene
 from canopykernels.imagery.observation import CLOUD, FLAGS, NO_DATA, SHADOW, THERMAL
 
 
-def load_scene(scene: Scene) -> xr.Dataset:
+def load_scene(scene: StoredScene) -> xr.Dataset:
     """Reflectance, and where the product has them, `temperature` in kelvin and its own `cloud` and `shadow` flags."""
+    scene = with_true_offset(scene)
     with SceneReader(scene) as reader:
         grid = reader.grid
         observed = reader.read(grid)
@@ -36,7 +38,7 @@ def load_scene(scene: Scene) -> xr.Dataset:
     return xr.Dataset(variables, coords, {"id": scene.id, "sensor": scene.sensor, "date": scene.date.isoformat()})
 
 
-def _reflectance(scene: Scene, layer: Layer, rounded: np.ndarray) -> np.ndarray:
+def _reflectance(scene: StoredScene, layer: Layer, rounded: np.ndarray) -> np.ndarray:
     """The pipeline rounds to 0.0001. A user checking a value expects the file's full precision."""
     with rasterio.Env(**gdal_options()), closing(SceneFiles(scene, [layer])) as files:
         counts = files.read(layer, Box.whole(files.grid(layer).shape.yx)).values

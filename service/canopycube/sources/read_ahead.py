@@ -15,8 +15,8 @@ from canopycube.io import traffic
 from canopycube.io.rasters import gdal_options
 from canopycube.io.remote_rasters import RemoteRaster
 from canopycube.sources.placement import place
-from canopycube.sources.scene import Layer
 from canopycube.sources.scene_files import MEMORY_BYTES, SceneFiles
+from canopycube.sources.stored import Layer
 from canopycube.sources.warp import Warp
 from canopykernels.imagery.observation import FLAGS
 

@@ -14,10 +14,11 @@ from canopycube.errors import InputError, SceneError
 from canopycube.geo.boxes import Box
 from canopycube.io.rasters import gdal_options
 from canopycube.sources.landsat.quality import flag_table, temperature
+from canopycube.sources.offsets import with_true_offset
 from canopycube.sources.placement import place
 from canopycube.sources.read_ahead import ReadAhead
-from canopycube.sources.scene import BANDS, Layer, Scene
 from canopycube.sources.scene_files import Counts, SceneFiles
+from canopycube.sources.stored import BANDS, Layer, StoredScene
 from canopycube.sources.warp import Warp
 from canopykernels.imagery import observation
 from canopykernels.imagery.observation import FLAGS, NO_DATA, REFLECTANCE_UNITS, THERMAL, VALID
@@ -34,8 +35,8 @@ _JUDGED_PIXELS = 100
 class SceneReader:
     """A context manager that keeps a scene's files open between reads. `warp` is in the CRS of the grids read."""
 
-    def __init__(self, scene: Scene, warp: Warp | None = None) -> None:
-        self._scene = scene
+    def __init__(self, scene: StoredScene, warp: Warp | None = None) -> None:
+        self._scene = scene = with_true_offset(scene)
         self._warp = warp
         self._layers = {index: scene.bands[name] for index, name in enumerate(BANDS) if name in scene.bands}
         self._bands = list(self._layers)

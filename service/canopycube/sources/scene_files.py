@@ -18,7 +18,7 @@ from canopycube.io.rasters import has_mask, open_raster, refuse_unreadable, stor
 from canopycube.io.remote_rasters import RemoteRaster
 from canopycube.io.retry import persist
 from canopycube.io.storage import is_url
-from canopycube.sources.scene import Layer, Scene
+from canopycube.sources.stored import Layer, StoredScene
 
 T = TypeVar("T")
 
@@ -49,7 +49,7 @@ class _Marks(NamedTuple):
 class SceneFiles:
     """For one thread. Fetching the headers of remote files starts at once."""
 
-    def __init__(self, scene: Scene, layers: Iterable[Layer]) -> None:
+    def __init__(self, scene: StoredScene, layers: Iterable[Layer]) -> None:
         self._scene = scene
         self._datasets: dict[str, Any] = {}
         self._marks: dict[str, _Marks] = {}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import replace
 from fnmatch import fnmatchcase
 
 from canopycube.job.inputs import ImagerySettings
@@ -29,7 +30,7 @@ def select(found: Iterable[Found], wanted: Wanted, is_catalogue: bool = False) -
             elif reason := _objection(item, wanted, is_catalogue):
                 passed_over.append(PassedOver(item.id, reason))
             else:
-                acquisitions[item.edition.acquisition if item.edition else item.id].append(item)
+                acquisitions[item.edition.acquisition if item.edition else item.id].append(_fine_enough(item, wanted))
     candidates = []
     for best, *others in (sorted(rivals, key=_merit, reverse=True) for rivals in acquisitions.values()):
         candidates.append(best)
@@ -52,6 +53,13 @@ def in_order(scenes: Iterable[Scene]) -> list[Scene]:
 
 def cloud_limit(settings: ImagerySettings, is_catalogue: bool) -> float | None:
     return CATALOGUE_MAX_CLOUD if is_catalogue and settings.max_cloud is None else settings.max_cloud
+
+
+def _fine_enough(item: Candidate, wanted: Wanted) -> Candidate:
+    """The scene as it is read for a cube of the wanted pixels."""
+    if isinstance(item, Broken) or wanted.pixel_metres >= item.instrument.pixel_metres:
+        return item
+    return replace(item, instrument=replace(item.instrument, pixel_metres=item.instrument.finest_metres))
 
 
 def _excluded(name: str, wanted: Wanted) -> PassedOver | None:

@@ -27,3 +27,10 @@ class Warp(NamedTuple):
         upper, lower = (nodes[:, row, left] * (1 - right) + nodes[:, row, left + 1] * right for row in (top, top + 1))
         east, north = upper * (1 - down) + lower * down
         return east, north
+
+    def shifted(self, east: float, north: float) -> "Warp":
+        """The same warp with these metres added everywhere."""
+        return self._replace(east=np.add(self.east, east).tolist(), north=np.add(self.north, north).tolist())
+
+
+NO_WARP = Warp(0.0, 0.0, 1.0, [[0.0]], [[0.0]])

@@ -26,6 +26,7 @@ from canopycube.cube.schema import Change
 from canopycube.cube.versions import VersionChoice, read_record
 from canopycube.io.outputs import delivered, destination
 from canopycube.io.storage import without_secrets
+from canopycube.sources.family import count_by_family, credits_for
 
 MAX_ROWS = 500
 
@@ -52,6 +53,8 @@ def write_report(
         cube=cube.attrs,
         record=record,
         region=region,
+        families=count_by_family(sensors := [scene["sensor"] for scene in record["scenes"]]),
+        credits=credits_for(sensors),
         has_units="units" in record["job"],
         epochs=[row | extra for row, extra in zip(region["epochs"], _epoch_facts(cube, record))],
         since=whole.since,

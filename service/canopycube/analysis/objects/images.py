@@ -132,8 +132,9 @@ def _days_apart(epoch: Epoch, day: dt.date) -> int:
 
 def _sharper_scenes(study: Study, before: Epoch, after: Epoch | None) -> list[Scene]:
     """One day's scenes: from `trajectories.source`, or those of the job's own table on a day that has a pan band."""
-    settings, landsat = study.job.trajectories, study.job.landsat
-    own_table = landsat.source if landsat and landsat.source.lower().endswith((".csv", ".tsv", ".txt")) else None
+    settings = study.job.trajectories
+    sources = (table.source for table in study.job.imagery.values())
+    own_table = next((source for source in sources if source.lower().endswith((".csv", ".tsv", ".txt"))), None)
     if not settings.sharper or not (source := settings.source or own_table):
         return []
     listing, grid = list_scenes(source), grid_of(study.cube)

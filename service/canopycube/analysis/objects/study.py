@@ -87,7 +87,7 @@ def _outline(cube: xr.Dataset) -> shapely.Geometry:
 def _bare_job(cube: xr.Dataset) -> dict[str, Any]:
     """The cube's region and epochs alone. A job can be edited after its run, so its other tables may be out of date."""
     if not steps(cube, "epoch"):
-        raise InputError("This cube has no epochs of Landsat. Give the cube of a job that has [landsat].")
+        raise InputError("This cube has no epochs of imagery. Give the cube of a job that has [landsat] or the like.")
     days = zip(steps(cube, "epoch"), *(epoch_days(cube, side).tolist() for side in ("start", "end")))
     job = {"region": list(_outline(cube).bounds), "epochs": [dict(zip(("name", "start", "end"), e)) for e in days]}
     return job | {key: value for key, value in recorded_job(cube).items() if key in _REGION_KEYS}

@@ -20,24 +20,36 @@ _PROBES = (np.arange(4) + 0.5) * PATCH / 4
 
 
 def choose_patches(
-    raster: GeoBox, grid: GeoBox, labels: Labels, seed: int, preferred: shapely.Geometry | None = None
+    raster: GeoBox,
+    grid: GeoBox,
+    labels: Labels,
+    seed: int,
+    preferred: shapely.Geometry | None = None,
+    footprint: shapely.Geometry | None = None,
 ) -> list[tuple[int, int]]:
     """The upper-left pixels, in `grid`, of the patches for a scene whose own grid is `raster`.
 
-    Patches in `preferred`, which is in degrees, go first.
+    Patches in `preferred`, which is in degrees, go first. Those outside `footprint` are left out: a tile at the edge
+    of a swath is mostly fill.
     """
     top, left = _candidates(raster, grid)
+    if footprint is not None and (is_inside := _within(footprint, grid, top, left)).any():
+        top, left = top[is_inside], left[is_inside]
     rows, cols = np.broadcast_arrays(top[:, None, None] + _PROBES[:, None], left[:, None, None] + _PROBES)
     probes = labels.at(grid, rows, cols).reshape(len(top), -1)
     order = np.random.default_rng(seed).permutation(len(top))
     if preferred is not None:
-        centres = transformer(str(grid.crs), LONLAT).transform(*grid.transform * (left + PATCH / 2, top + PATCH / 2))
-        order = order[np.argsort(~shapely.contains_xy(preferred, *centres)[order], kind="stable")]
+        order = order[np.argsort(~_within(preferred, grid, top, left)[order], kind="stable")]
     forest, open_land = ((probes[order] == label).mean(axis=1) for label in (FOREST, OPEN))
     ranked = [order[np.argsort(-np.minimum(share, 0.5), kind="stable")][:_RESERVED] for share in (forest, open_land)]
     ranked.append(order[np.argsort(~probes[order].any(axis=1), kind="stable")])
     chosen = list(dict.fromkeys(np.concatenate(ranked).tolist()))[:PATCHES]
     return sorted((int(top[index]), int(left[index])) for index in chosen)
+
+
+def _within(area: shapely.Geometry, grid: GeoBox, top: NDArray, left: NDArray) -> NDArray[np.bool_]:
+    centres = transformer(str(grid.crs), LONLAT).transform(*grid.transform * (left + PATCH / 2, top + PATCH / 2))
+    return shapely.contains_xy(area, *centres)
 
 
 def _candidates(raster: GeoBox, grid: GeoBox) -> tuple[NDArray[np.int64], NDArray[np.int64]]:

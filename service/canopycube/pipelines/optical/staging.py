@@ -71,7 +71,7 @@ def stage_scene(
         corners = []
         if sampling:
             labels = Labels(work, sampling.reference, sampling.forest_threshold, sampling.erosion)
-            corners = choose_patches(reader.grid, grid, labels, sampling.seed, sampling.with_elevation)
+            corners = choose_patches(reader.grid, grid, labels, sampling.seed, sampling.with_elevation, scene.footprint)
         if blocks:
             work.create(key, (len(blocks), *BLOCK_SHAPE), (1, *BLOCK_SHAPE))
         patches = np.repeat(blank((PATCH_SIDE, PATCH_SIDE))[None], len(corners), axis=0)

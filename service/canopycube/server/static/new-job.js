@@ -7,6 +7,12 @@ import { boundsOf, frame, map, OUTLINE } from "./map.js";
 const form = byId("new");
 const fields = form.elements;
 const SIDES = ["west", "south", "east", "north"];
+const CATALOGUES = {
+  landsat: ["planetary-computer", "earth-search", "usgs"],
+  sentinel2: ["planetary-computer", "earth-search"],
+  hls: ["planetary-computer", "nasa-cmr"],
+};
+const IMAGERY = Object.keys(CATALOGUES);
 const outline = L.featureGroup();
 let [templates, template, uploaded, epochsAsLoaded, key] = [[], {}, null, "", ""];
 
@@ -17,10 +23,10 @@ export async function open() {
   form.inert = false;
   const choices = templates.map(({ file, job }, index) => [String(index), `${job.name} (${shortPath(file)})`]);
   offer(fields.template, [["", "An empty job"], ...choices], "", "");
-  const catalogues = about.catalogues.filter((name) => name !== "nasa-cmr");
-  byId("sources").replaceChildren(...catalogues.map((name) => new Option(name)));
+  const allowed = (kind) => about.catalogues.filter((name) => CATALOGUES[kind].includes(name));
+  for (const kind of IMAGERY) byId(`${kind}-sources`).replaceChildren(...allowed(kind).map((name) => new Option(name)));
   byId("roots").textContent = `Paths are the server's, and start at ${about.roots[0]}.`;
-  fields.template.onchange = () => load(templates[fields.template.value]?.job ?? { landsat: { source: catalogues[0] } });
+  fields.template.onchange = () => load(templates[fields.template.value]?.job ?? { landsat: { source: allowed("landsat")[0] } });
   fields.template.onchange();
 }
 
@@ -31,14 +37,15 @@ export function close() {
 function load(job) {
   template = job;
   const epochs = job.epochs ?? [];
+  const openYears = job.yearly ? [`${job.yearly.first}-`] : [];
   const values = {
     title: job.name,
     output: job.output,
-    landsat: job.landsat?.source,
+    ...Object.fromEntries(IMAGERY.map((kind) => [kind, job[kind]?.source])),
     reference: job.reference?.source,
-    years: [...new Set(epochs.map((epoch) => epoch.start.slice(0, 4)))].join(", "),
-    from: epochs[0]?.start.slice(5) ?? "01-01",
-    to: epochs[0]?.end.slice(5) ?? "12-31",
+    years: [...new Set(epochs.map((epoch) => epoch.start.slice(0, 4) + (epoch.end ? "" : "-"))), ...openYears].join(", "),
+    from: job.yearly?.season[0] ?? epochs[0]?.start.slice(5) ?? "01-01",
+    to: job.yearly?.season[1] ?? epochs[0]?.end?.slice(5) ?? "12-31",
   };
   for (const [name, value] of Object.entries(values)) fields[name].value = value ?? "";
   epochsAsLoaded = epochFields();
@@ -70,31 +77,40 @@ function changed() {
   fill(byId("plan"));
 }
 
+/** The years that are typed; a last one such as "2024-" runs up to the newest scene. */
 function typedEpochs() {
   const [from, to] = [fields.from, fields.to].map(({ value }) => {
     const [, month, day] = value.trim().match(/^(\d\d?)[-/](\d\d?)$/) ?? [];
     if (!month) throw new Error(`Cannot read the day "${value}". Write the month and then the day, as in 06-01.`);
     return `${month.padStart(2, "0")}-${day.padStart(2, "0")}`;
   });
-  const years = fields.years.value.replace(/\s*[-–]\s*/g, "-").split(/[\s,;]+/).filter(Boolean).flatMap((part) => {
+  const parts = fields.years.value.replace(/\s*[-–]\s*/g, "-").split(/[\s,;]+/).filter(Boolean);
+  const yearly = /^\d{4}-$/.test(parts.at(-1)) ? { first: parseInt(parts.pop()), season: [from, to] } : undefined;
+  const years = parts.flatMap((part) => {
     const [, first, last = first] = part.match(/^(\d{4})(?:-(\d{4}))?$/) ?? [];
     if (!first || last < first) throw new Error(`Cannot read the years "${part}". Write them as in 2016, 2019-2022.`);
     return Array.from({ length: last - first + 1 }, (_, index) => Number(first) + index);
   });
-  return years.map((year) => ({ name: String(year), start: `${year}-${from}`, end: `${year + (to < from)}-${to}` }));
+  const epochs = years.map((year) => ({ name: String(year), start: `${year}-${from}`, end: `${year + (to < from)}-${to}` }));
+  return { epochs, yearly };
 }
 
 function submission() {
   const job = { ...structuredClone(template), name: fields.title.value, output: fields.output.value };
   if (job.output !== template.output) delete job.work;
-  if (epochFields() !== epochsAsLoaded) job.epochs = typedEpochs();
-  job.landsat = fields.landsat.value.trim() ? { ...job.landsat, source: fields.landsat.value } : undefined;
+  if (epochFields() !== epochsAsLoaded) Object.assign(job, typedEpochs());
+  for (const kind of IMAGERY) job[kind] = fields[kind].value.trim() ? { ...job[kind], source: fields[kind].value } : undefined;
   job.reference = { ...job.reference, source: fields.reference.value.trim() || undefined };
   if (typedBox()) return { job: { ...job, region: typedBox(), region_filter: undefined } };
   if (SIDES.some((side) => fields[side].value) || (!uploaded && typeof job.region !== "string")) {
     throw new Error("The job needs a region. Draw a box, type its four sides, or upload a file.");
   }
   return { job, region: uploaded };
+}
+
+function sceneCounts({ scenes, sensors }) {
+  const counts = Object.entries(sensors).map(([name, count]) => `${figure(count)} ${name}`);
+  return counts.length > 1 ? counts.join(", ") : figure(scenes.length);
 }
 
 async function planned() {
@@ -106,7 +122,8 @@ async function planned() {
     ["Area", `${figure(plan.area_km2)} km²`],
     ["Grid", `${figure(plan.shape[1])} × ${figure(plan.shape[0])} pixels of ${figure(plan.resolution)} m`],
     ["Path/rows", plan.path_rows.length > 8 ? figure(plan.path_rows.length) : plan.path_rows.join(" ") || null],
-    ...plan.epochs.map((epoch) => [`Scenes in ${epoch.name}`, figure(epoch.scenes.length)]),
+    ["Tiles of scenes", plan.scene_tiles.length > 8 ? figure(plan.scene_tiles.length) : plan.scene_tiles.join(" ") || null],
+    ...plan.epochs.map((epoch) => [`Scenes in ${epoch.name}`, sceneCounts(epoch)]),
     ["Read, about", gigabytes(plan.bytes_read)],
     ["Stored, about", gigabytes(plan.bytes_stored)],
     ["Core-hours, about", figure(plan.core_hours)],

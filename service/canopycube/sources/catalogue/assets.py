@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 import shapely
 
 from canopycube.errors import InputError
-from canopycube.geo.geometry import widened, wrapped
+from canopycube.geo.geometry import wrapped
 from canopycube.io import network, transfer
 from canopycube.io.files import File, stat
 from canopycube.io.storage import is_url
@@ -42,10 +42,6 @@ def assets_of(item: Item) -> dict[str, Item]:
 
 def with_margin(footprint: shapely.Geometry) -> shapely.Geometry:
     """Return a stated footprint, grown so that it holds every valid pixel."""
-    west, _, east, _ = footprint.bounds
-    if east - west > 180:
-        # Old USGS items that cross the antimeridian have two wrong corners, and lose most of the scene.
-        return widened(footprint, 1)
     return wrapped(footprint.buffer(_MARGIN_DEGREES, join_style="mitre"))
 
 

@@ -21,10 +21,11 @@ FAMILY = Family(
         "earth-search": Holding(("landsat-c2-l2",), _ASSETS, (items.USGS_BUCKET,)),
         "usgs": Holding(("landsat-c2l2-sr", "landsat-c2l2-st"), (), (items.USGS_BUCKET,)),
     },
-    instruments={"LT0[45]": TM, "LE07": ETM, ".*0[89]": OLI},
+    instruments={"LT0[45]": TM, "LE07": ETM, "L.*0[89]": OLI},
     owns_item=lambda item: items.product_in(item) is not None,
     own_files=lambda files: [file for file in files if holds_products([file])],
     product_prefix=_product_prefix,
     read_items=items.read_items,
     read_files=find_products,
+    credit="Landsat imagery courtesy of the U.S. Geological Survey.",
 )

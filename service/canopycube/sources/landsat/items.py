@@ -10,6 +10,7 @@ from typing import Any
 import shapely
 
 from canopycube.errors import SceneError
+from canopycube.geo.geometry import widened
 from canopycube.io import transfer
 from canopycube.io.files import file_name, in_parallel, read_small
 from canopycube.sources.catalogue.assets import assets_of, each_item, in_own_bucket, locate, stamped, with_margin
@@ -62,7 +63,7 @@ def _listed(item: Item, wanted: Wanted) -> _Listed | PassedOver | None:
         return PassedOver(product.id, product.unusable)
     if not wanted.includes(product.date):
         return None
-    footprint = with_margin(item_footprint(item))
+    footprint = _footprint(item)
     if not wanted.touches(footprint):
         return None
     keys = _file_keys(product)
@@ -72,6 +73,13 @@ def _listed(item: Item, wanted: Wanted) -> _Listed | PassedOver | None:
     properties = item["properties"]
     values = {key: properties.get(f"view:{name}", properties.get(f"eo:{name}")) for key, name in _PROPERTIES.items()}
     return _Listed(product, footprint, values, hrefs, access)
+
+
+def _footprint(item: Item) -> shapely.Geometry:
+    footprint = item_footprint(item)
+    west, _, east, _ = footprint.bounds
+    # Old USGS items that cross the antimeridian have two wrong corners, and lose most of the scene.
+    return widened(footprint, 1) if east - west > 180 else with_margin(footprint)
 
 
 def _file_keys(product: Product) -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""Landsat's quality and thermal bands as tables from a 16-bit count to flags or temperature."""
+"""Quality and thermal bands as tables from a 16-bit count to flags or temperature."""
 
 from functools import lru_cache
 
@@ -20,7 +20,10 @@ _ZERO_CELSIUS = 273.15
 
 
 @lru_cache
-def flag_table(layout: str) -> NDArray[np.int16]:
+def flag_table(layout: str | tuple[int, ...]) -> NDArray[np.int16]:
+    """The flags of each count. Past the end of a layout that lists them, a count is fill."""
+    if isinstance(layout, tuple):
+        return np.pad(np.array(layout, np.int16), (0, 2**16 - len(layout)))
     counts = np.arange(2**16)
     flags = np.full(2**16, VALID, np.int16)
     for flag, bits in _ANY_BIT[layout].items():

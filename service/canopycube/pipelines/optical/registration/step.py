@@ -11,12 +11,13 @@ from canopycube.pipelines.optical.reference import StagedReference
 from canopycube.pipelines.optical.registration.align import Alignment, align_scene
 from canopycube.pipelines.optical.registration.chips import cut_chips, lattice_of
 from canopycube.pipelines.optical.registration.survey import Place, register_place
+from canopycube.pipelines.optical.registration.ties import Tie, ties_between
 from canopycube.pipelines.optical.scenes import scene_identity
 from canopycube.planning.places import group_by_place
 from canopycube.planning.plan import Plan
 from canopycube.sources import Scene
 from canopycube.sources.maps.reference import Reference
-from canopycube.sources.warp import Warp
+from canopycube.sources.warp import NO_WARP, Warp
 from canopycube.work.code import code_of
 from canopycube.work.keys import digest
 from canopycube.work.tasks import TaskList
@@ -39,7 +40,8 @@ class Registration:
         reference = next((map_ for map_ in plan.references.values() if type(map_) is Reference), None)
         staged = StagedReference.of(reference) if reference else None
         self._places = {}
-        for group in group_by_place(scenes):
+        self._groups = group_by_place(scenes)
+        for group in self._groups:
             if len(group) > 1 or base:
                 members = {f"chips/{self._identity(scene)}": scene for scene in group}
                 inputs = list(members), base and self._identity(base), staged and staged.identity
@@ -49,12 +51,13 @@ class Registration:
     @property
     def unknown(self) -> list[str]:
         """The keys whose notes are still needed. More may follow from them."""
-        return [key for key in (*self._places, *self._alignments()) if key not in self.notes]
+        return [key for key in self._keys() if key not in self.notes]
 
     @property
     def warps(self) -> dict[str, Warp]:
         notes = {item.scene.id: self.notes.get(key, {}) for key, item in self._alignments().items()}
-        return {name: Warp(*note["warp"]) for name, note in notes.items() if "warp" in note}
+        warps = {name: Warp(*note["warp"]) for name, note in notes.items() if "warp" in note}
+        return warps | {name: warps.get(name, NO_WARP).shifted(*shift) for name, shift in self._tie_shifts().items()}
 
     def add_tasks(self, tasks: TaskList) -> None:
         for key, place in self._places.items():
@@ -64,7 +67,7 @@ class Registration:
                 if tasks.lacks(chips):
                     tasks.add("register", cut_chips, chips, scene, self._lattice, makes=[chips], scene=scene.id)
             tasks.add("register", register_place, key, place, makes=[key], needs=place.scenes)
-        for key, alignment in self._alignments().items():
+        for key, alignment in (self._alignments() | {key: tie.alignment for key, tie in self._ties().items()}).items():
             if key not in self.notes:
                 tasks.add("align", align_scene, key, alignment, makes=[key])
         tasks.totals = tasks.counts()
@@ -74,7 +77,7 @@ class Registration:
         verdicts = self._by_scene()
         for scene in inputs["scenes"]:
             scene["registration"] = verdicts.get(scene["id"], {"status": "unmeasured"})
-        inputs["registration"] = {key: self.notes[key] for key in (*self._places, *self._alignments())}
+        inputs["registration"] = {key: self.notes[key] for key in self._keys()}
         warnings += self._warnings(verdicts)
 
     def _by_scene(self) -> dict[str, dict[str, Any]]:
@@ -82,7 +85,27 @@ class Registration:
         found = {name: verdict for key in self._places for name, verdict in self.notes[key].items()}
         for key, item in self._alignments().items():
             found[item.scene.id] = found[item.scene.id] | {k: v for k, v in self.notes[key].items() if k != "warp"}
+        for name, (east, north) in self._tie_shifts().items():
+            found[name] = found.get(name, {"status": "unmeasured"}) | {"tie_east_m": east, "tie_north_m": north}
         return found
+
+    def _keys(self) -> list[str]:
+        return [*self._places, *self._alignments(), *self._ties()]
+
+    def _ties(self) -> dict[str, Tie]:
+        """None are known until every place is surveyed. The user's base image ties all places already."""
+        if self._settings.base or not self._places.keys() <= self.notes.keys():
+            return {}
+        verdicts = {name: verdict for key in self._places for name, verdict in self.notes[key].items()}
+        ties = ties_between(self._groups, verdicts, self._lattice)
+        return {f"align/{digest([self._identity(scene) for scene in tie.bases], 'tie')}": tie for tie in ties}
+
+    def _tie_shifts(self) -> dict[str, tuple[float, float]]:
+        shifts: dict[str, tuple[float, float]] = {}
+        for key, tie in self._ties().items():
+            if shift := tie.shift(self.notes.get(key, {}), self._settings.tolerance):
+                shifts |= dict.fromkeys(tie.members, shift)
+        return shifts
 
     def _warnings(self, scenes: dict[str, dict[str, Any]]) -> list[str]:
         found = []

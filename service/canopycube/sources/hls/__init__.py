@@ -1,0 +1,1 @@
+"""NASA's Harmonized Landsat and Sentinel-2, version 2."""
