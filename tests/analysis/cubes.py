@@ -11,14 +11,27 @@ from affine import Affine
 from odc.geo.geobox import GeoBox
 from pyproj import Transformer
 
-from canopycube.cube import layout, repository, schema
+from canopycube.cube import layout, repository, schema, views
 from canopycube.cube.schema import NO_DAY, Change
-from canopycube.cube.versions import history
+from canopycube.cube.versions import latest_version
 from canopycube.job.epochs import Epoch
 
 # HAZE is one suspect view, which makes the ground look open and is too little for `change`.
 OUTSIDE, CLOUD, FOREST, OPEN, WATER, HAZE = range(6)
 YEARS = (2010, 2018, 2019, 2020)
+_DAYS = ("alert_last_forest", "alert_first_seen", "alert_confirmed", "last_seen")
+ADDED = {
+    variable.name: variable
+    for variable in (
+        schema.Variable("evidence", "epoch", "uint8", 255, "evidence", {"scale_factor": 0.1}),
+        schema.classes("forest_kind", "epoch", "kind of forest", schema.ForestKind),
+        schema.classes("lost_forest", "period", "kind of forest lost", schema.ForestKind),
+        schema.classes("loss_status", "period", "status of loss", schema.LossStatus),
+        schema.classes("alert_status", None, "status of the latest loss", schema.LossStatus),
+        schema.Variable("alert_views", None, "uint8", 255, "views"),
+        *(schema.Variable(name, None, "int32", NO_DAY, name, schema.TIME_ATTRS) for name in _DAYS),
+    )
+}
 
 
 def utm_grid(height, width):
@@ -68,19 +81,30 @@ def patchy_states(shape, seed, epochs=2):
     return np.array([np.where(cloud > 2.5 * cloud.std(), CLOUD, state) for state, cloud in zip(states, clouds)])
 
 
-def write_cube(path, states, years=YEARS, grid=None, title="planted", names=None, **recorded):
-    """Add a version in which every pixel was seen on 1 August of each year. `states` has shape (epoch, y, x)."""
+def write_cube(path, states, years=YEARS, grid=None, title="planted", names=None, more=None, **recorded):
+    """Add a version in which every pixel was seen on 1 August of each year. `states` has shape (epoch, y, x).
+
+    The cube has the variables of the first release, and those of `more`, which gives each one's stored values.
+    """
     names = names or [str(year) for year in years]
     epochs = [Epoch(name=n, start=dt.date(y, 6, 1), end=dt.date(y, 10, 31)) for n, y in zip(names, years)]
     periods = [f"{first}-{second}" for first, second in pairwise(names)]
-    variables = schema.EPOCH_VARIABLES + (schema.CHANGE_VARIABLES if periods else ())
+    more = more or {}
+    variables = [
+        v for v in schema.EPOCH_VARIABLES + (schema.CHANGE_VARIABLES if periods else ()) if v.name not in ADDED
+    ]
+    variables += [ADDED[name] for name in more if name in ADDED]
     shape = layout.Layout(grid or utm_grid(*states.shape[1:]), epochs, periods, variables)
     repo = repository.find_repository(str(path)) or repository.create_repository(str(path))
-    session, tag = repo.writable_session("main"), f"v{len(history(repo)) + 1}"
+    latest = latest_version(repo)
+    session, tag = repo.writable_session("main"), f"v{latest.number + 1 if latest else 1}"
     layout.lay_out_variables(session.store, shape)
     about = {"canopycube_version": "0.1.0", "forest_definition": "60 % tree cover", "warnings": ["A test cube."]}
     layout.write_coordinates(session.store, shape, about | {"title": title, "version": tag})
     layers = _layers(states, np.array([f"{year}-08-01" for year in years], "datetime64[D]").astype("int32"))
+    layers |= more
+    if views.PATH in more:
+        _write_views(session.store, more[views.PATH], states.shape[1:])
     for factor in (1, *shape.factors):
         group = zarr.open_group(session.store, path=layout.group_path(factor))
         for name in layers.keys() & {variable.name for variable in shape.variables_at(factor)}:
@@ -92,6 +116,21 @@ def write_cube(path, states, years=YEARS, grid=None, title="planted", names=None
     summary = {"canopycube_format": 1, "version": tag, "name": title, "warnings": about["warnings"]}
     repo.create_tag(tag, session.commit(tag, metadata=summary))
     return str(path)
+
+
+def _write_views(store, by_day, shape):
+    size, days = (max(by_day) + 1, *shape), {"days": sorted(by_day)}
+    array = zarr.create_array(
+        store,
+        name=views.PATH,
+        shape=size,
+        chunks=(1, 512, 512),
+        dtype="uint8",
+        fill_value=views.HIDDEN,
+        attributes=days,
+    )
+    for day, stored in by_day.items():
+        array[day] = stored
 
 
 def _layers(states, days):

@@ -15,7 +15,7 @@ from skimage.color import deltaE_ciede2000, rgb2lab
 import canopycube
 from canopycube import InputError
 from canopycube.analysis.maps import plotting
-from canopycube.analysis.maps.rendering import CHANGE_COLOURS
+from canopycube.analysis.maps.colours import CHANGE_COLOURS
 from tests.analysis.cubes import FOREST, OPEN, lonlat, pixel_box, utm_grid, write_cube
 
 GRID = utm_grid(1100, 1200)

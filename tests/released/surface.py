@@ -202,6 +202,7 @@ def _local_outputs(job_file):
         "report": _printed("report", STORED_CUBE, folder / "report.html"),
         "sample": _printed("sample", STORED_CUBE, folder / "sample.csv", "--size", 300),
         "assess --counts": _printed("assess", "--counts", counts),
+        "alerts": _printed("alerts", STORED_CUBE, folder / "alerts.gpkg"),
         "patches": _printed("patches", STORED_CUBE, folder / "patches.gpkg"),
         "segment": _printed("segment", STORED_CUBE, folder / "segments.gpkg"),
         "update": _printed("update", STORED_CUBE, folder / "objects.gpkg"),

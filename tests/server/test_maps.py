@@ -12,7 +12,8 @@ from odc.geo.geobox import GeoBox
 from PIL import Image
 from rasterio.warp import reproject
 
-from canopycube.analysis.maps.rendering import CHANGE_COLOURS, FOREST, LAYERS, NON_FOREST, as_bytes
+from canopycube.analysis.maps.colours import CHANGE_COLOURS, FOREST, NON_FOREST, as_bytes
+from canopycube.analysis.maps.rendering import LAYERS
 from canopycube.cube.schema import Change
 from canopycube.server.app import viewer_app
 from canopycube.server.library import cube_id

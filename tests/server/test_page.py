@@ -15,6 +15,7 @@ from scipy import ndimage
 
 from canopycube.demo import Landscape, write_demo
 from tests.analysis import cubes
+from tests.analysis.alerts.watched import Watched
 from tests.processes import wait_until
 from tests.server.services import TOKEN
 
@@ -131,6 +132,31 @@ def test_swipe_measure_and_download_with_names_kept_as_text(page, planted):
     expect(page.locator("#swipe-before")).to_have_text("2010")
     page.reload()
     expect(page.locator("#swipe-after")).to_have_text("2018")
+
+
+def test_alerts_are_listed_newest_first_with_their_images_on_a_phone(page, service):
+    watched = Watched(service.root / "watched", title="watched")
+    watched.clear(np.s_[30:33, 30:33], "2020-06-01").publish()
+    for col in range(11):
+        watched.clear(np.s_[5:8, 3 * col], f"2020-07-{col + 10}")
+    watched.withdraw(np.s_[30:33, 30:33]).see(np.s_[:30], "2020-08-10").publish()
+    (cube,) = wait_until(lambda: [c["id"] for c in service.http.get("/cubes").json() if c["name"] == "watched"], "it")
+    page.set_viewport_size({"width": 390, "height": 800})
+    page.goto(f"/#cube={cube}")
+    alerts, cards = page.locator("#alerts"), page.locator("#alerts li")
+    expect(alerts).to_contain_text("12 alerts since v1. 36 ha (25 %) were not seen after 2020-08-01")
+    expect(cards.first).to_contain_text("first seen 2020-07-20")
+    expect(cards.first.locator("figcaption")).to_have_text(["Before, 2019-08-01", "After, 2020-08-01"])
+    expect(cards.first.locator("img").last).to_have_js_property("naturalWidth", 280)
+    alerts.get_by_role("button", name="Older alerts").click()
+    expect(cards.nth(11).locator(".state")).to_have_text("withdrawn")
+    cards.first.get_by_role("button", name="Show on the map").click()
+    page.mouse.click(*on_screen(page, watched.grid, 6.5, 30.5))
+    expect(page.locator("#pixel svg")).to_contain_text("Provisional loss between 2020-07-04 and 2020-07-20")
+    assert page.evaluate("() => document.querySelector('main').scrollWidth") == 390
+    alerts.get_by_label("Since").fill("someday")
+    alerts.get_by_label("Since").press("Tab")
+    expect(alerts.get_by_role("alert")).to_contain_text("since a version, such as v2, or since a day")
 
 
 def test_a_job_from_scratch_on_a_phone(page, job):

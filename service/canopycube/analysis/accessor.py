@@ -55,7 +55,8 @@ class Canopy:
     def at(self, lon: float, lat: float) -> pd.DataFrame:
         """Return the history of the pixel at a point, with one row for each epoch.
 
-        `change` and `loss_likelihood` stand in the row of the epoch that ends their period.
+        A period's values, such as `change`, stand in the row of the epoch that ends it. The table's `chart` is an SVG
+        of every view of the pixel with its date of loss, which a notebook shows above the table.
         """
         from canopycube.analysis.selection import history_at
 
@@ -90,6 +91,28 @@ class Canopy:
 
         unit = {"min_area": min_area, "min_width": min_width}
         return summarize(self._cube, zones, id_field=id_field, since=since, **unit).table(by)
+
+    def alerts(
+        self, since: VersionChoice = None, zones: Any = None, *, id_field: str | None = None, min_area: float = 0
+    ) -> pd.DataFrame:
+        """Return the patches of loss that are new, confirmed or withdrawn, newest first, laid out as `patches` are.
+
+        The table's `attrs["zones"]` tells how much of each zone was not seen since then.
+
+        Parameters
+        ----------
+        since : str, int or date, optional
+            A version such as "v2", or a day. The previous version by default.
+        zones, id_field : optional
+            As in `stats`. Each alert names the zones that it touches.
+        min_area : float, optional
+            Leave out alerts of fewer hectares.
+        """
+        from canopycube.analysis.alerts.finding import find_alerts
+
+        found = find_alerts(self._cube, since, zones, id_field=id_field, min_area=min_area)
+        found.table.attrs |= found.about()
+        return found.table
 
     def patches(self, **settings: Any) -> pd.DataFrame:
         """Return each period's loss as patches. Keywords are those of the job's `[patches]`, such as `min_area`.
@@ -188,7 +211,9 @@ class Canopy:
 
         Parameters
         ----------
-        layer : {"cover", "change", "loss_year", "false_colour", "degradation", "fractions", "mndfi"}, optional
+        layer : str, optional
+            "cover", "change", "loss_year", "false_colour", "forest_kind", "loss_status", "lost_forest", "evidence",
+            "degradation", "fractions" or "mndfi".
             By default cover for a cube of one epoch, change for two, and loss year for more. A MODIS cube has
             "tree_cover" and "land_cover", or "forest_fraction", instead.
         epoch, period : str, optional

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from canopycube.analysis.windows import Window
-from canopycube.cube.schema import FOREST_LIKELIHOOD
+from canopycube.cube.schema import FOREST_LIKELIHOOD, LossStatus
 from canopycube.geo.boxes import Box
 
 # Every view of every pixel is in memory at once, so a larger place is judged by a part of this many pixels a side.
 _LARGEST_SIDE = 128
+HISTORY_VARIABLES = ("date", "forest_likelihood", "clear_count")
 
 Mask = NDArray[np.bool_]
 
@@ -31,6 +32,8 @@ class Loss(NamedTuple):
     is_provisional: bool = False
 
 
+# In the forest's standard deviations, as views are stored; and in points of forest likelihood, for epochs.
+_DEVIATIONS = Scale(-4, 4, 16)
 _PERCENT = Scale(0, 100 - FOREST_LIKELIHOOD, 100)
 
 
@@ -52,17 +55,23 @@ def view_history(window: Window, inside: Mask | None = None) -> ViewHistory:
     A cube that stores no views gives one for each epoch. A loss is told if half of the pixels share it.
     """
     window, inside = _central_part(window, np.ones(window.box.shape, bool) if inside is None else inside)
-    epochs = window.reader.epochs
-    days, likelihood, clear_count = (
-        np.array([window.read(name, epoch)[inside] for epoch in epochs])
-        for name in ("date", "forest_likelihood", "clear_count")
-    )
-    dates, openness, is_clear = _as_dates(_median(days)), 100 - likelihood, clear_count > 0
+    if views := window.reader.read_views(window.box):
+        dates, openness, is_clear = views.dates, views.openness[:, inside], views.is_clear[:, inside]
+        scale, unit = _DEVIATIONS, "views"
+    else:
+        dates, openness, is_clear = _epochs_as_views(window, inside)
+        scale, unit = _PERCENT, "epochs"
     medians = _median(openness)
     usable = ~np.isnan(medians)
     mostly_clear = 2 * is_clear.sum(axis=1) >= np.isfinite(openness).sum(axis=1)
-    losses = _losses(window, inside)
-    return ViewHistory(dates[usable], medians[usable], mostly_clear[usable], _PERCENT, "epochs", losses)
+    return ViewHistory(dates[usable], medians[usable], mostly_clear[usable], scale, unit, _losses(window, inside))
+
+
+def _epochs_as_views(window: Window, inside: Mask) -> tuple[NDArray[np.datetime64], NDArray[np.float32], Mask]:
+    days, likelihood, clear_count = (
+        np.array([window.read(name, epoch)[inside] for epoch in window.reader.epochs]) for name in HISTORY_VARIABLES
+    )
+    return _as_dates(_median(days)), 100 - likelihood, clear_count > 0
 
 
 def _central_part(window: Window, inside: Mask) -> tuple[Window, Mask]:
@@ -75,12 +84,25 @@ def _central_part(window: Window, inside: Mask) -> tuple[Window, Mask]:
 
 
 def _losses(window: Window, inside: Mask) -> tuple[Loss, ...]:
-    if "loss_by" not in window.reader.variables:
-        return ()
-    days = np.array([window.read(name)[inside] for name in ("loss_after", "loss_by")])
+    """The first loss and the latest, which is often the same one."""
+    first = _shared_days(window, inside, ("loss_after", "loss_by"))
+    latest = _shared_days(window, inside, ("alert_last_forest", "alert_first_seen"))
+    if latest is None:
+        return () if first is None else (Loss(*first),)
+    status = window.read("alert_status")[inside]
+    is_provisional = (status == LossStatus.PROVISIONAL).sum() > (status == LossStatus.CONFIRMED).sum()
+    earlier = (Loss(*first),) if first and first[1] <= latest[0] else ()
+    return *earlier, Loss(*latest, bool(is_provisional))
+
+
+def _shared_days(window: Window, inside: Mask, names: tuple[str, str]) -> tuple[np.datetime64, np.datetime64] | None:
+    if not window.reader.variables.issuperset(names):
+        return None
+    days = np.array([window.read(name)[inside] for name in names])
     if np.isfinite(days).all(axis=0).mean() < 0.5:
-        return ()
-    return (Loss(*_as_dates(_median(days))),)
+        return None
+    last_forest, first_seen = _as_dates(_median(days))
+    return last_forest, first_seen
 
 
 def _median(values: NDArray[np.float32]) -> NDArray[np.float32]:

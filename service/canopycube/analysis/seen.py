@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from canopycube.analysis.readers import steps
 from canopycube.analysis.windows import Window
-from canopycube.cube.schema import FOREST_LIKELIHOOD, Change, Quality
+from canopycube.cube.schema import ENOUGH_EVIDENCE, FOREST_LIKELIHOOD, Change, Quality
 from canopykernels.imagery.clouds import SUSPECT
 
 VIEW_VARIABLES = ("forest_likelihood", "clear_count", "quality", "cloud_likelihood", "shadow_likelihood")
@@ -40,7 +40,16 @@ class Evidence:
     def seen(
         self, window: Window, epoch: str, likelihood: NDArray, clear_count: NDArray, margin: int = 0
     ) -> NDArray[np.bool_]:
-        """Where an epoch has the evidence that `change` asks for. The cube does not store it, but its layers tell."""
+        """Where an epoch has the evidence that `change` asks for."""
+        if "evidence" in window.reader.variables:
+            # It is stored in tenths, which a float can miss by a hair.
+            return (window.read("evidence", epoch, margin=margin).round(2) >= ENOUGH_EVIDENCE) & ~np.isnan(likelihood)
+        return self._inferred(window, epoch, likelihood, clear_count, margin)
+
+    def _inferred(
+        self, window: Window, epoch: str, likelihood: NDArray, clear_count: NDArray, margin: int
+    ) -> NDArray[np.bool_]:
+        """A cube that was made without `evidence` tells it through its other layers."""
         viewed = ~np.isnan(likelihood)
         if (doubtful := viewed & (clear_count == 0)).any():
             quality, cloud, shadow = (window.read(name, epoch, margin=margin) for name in VIEW_VARIABLES[2:])

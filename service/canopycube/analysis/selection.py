@@ -1,6 +1,5 @@
 """A part of a cube: the pixels of a region, or the history of one pixel."""
 
-import math
 from typing import Any
 
 import dask.array as da
@@ -10,10 +9,11 @@ import shapely
 import xarray as xr
 from numpy.typing import NDArray
 
-from canopycube.analysis.readers import steps
+from canopycube.analysis.history import HISTORY_VARIABLES, view_history
+from canopycube.analysis.readers import reader_of, steps
 from canopycube.analysis.spans import Spans
 from canopycube.analysis.stored import stored_part_of
-from canopycube.analysis.windows import grid_of
+from canopycube.analysis.windows import Window, grid_of, require
 from canopycube.analysis.zones import as_features, lonlat_bounds, place
 from canopycube.errors import InputError
 from canopycube.geo import CHUNK
@@ -63,13 +63,39 @@ def _no_data(layer: xr.DataArray) -> Any:
     return layer.dtype.type(layer.attrs["_FillValue"]) if "_FillValue" in layer.attrs else np.nan
 
 
-def history_at(cube: xr.Dataset, lon: float, lat: float) -> pd.DataFrame:
-    """One row for each epoch. A period's values stand in the row of the epoch that ends it."""
+class PixelHistory(pd.DataFrame):
+    """A pixel's values by epoch. A notebook shows its `chart` above them."""
+
+    _metadata = ["_place"]  # noqa: RUF012
+
+    @property
+    def chart(self) -> str:
+        """The pixel's views and its date of loss, as SVG. They are read only now."""
+        from canopycube.analysis.maps.chart import views_chart
+
+        cube, box = self._place
+        require(cube, HISTORY_VARIABLES, "The chart of a pixel's views")
+        return views_chart(view_history(Window(reader_of(cube), box)))
+
+    def _repr_html_(self) -> str | None:
+        table = super()._repr_html_()
+        if table is None or not set(HISTORY_VARIABLES) <= set(self._place[0]):
+            return table
+        return f'<div style="max-width: 32rem; background: #fff">{self.chart}</div>{table}'
+
+
+def pixel_at(cube: xr.Dataset, lon: float, lat: float) -> Box:
     grid = grid_of(cube)
     col, row = ~grid.transform * transformer(LONLAT, str(grid.crs)).transform(lon, lat)
     if not (0 <= row < grid.height and 0 <= col < grid.width):
         raise InputError(f"Longitude {lon}, latitude {lat} is off the cube, which spans {describe_extent(cube)}.")
-    pixel = cube.isel(y=math.floor(row), x=math.floor(col)).compute()
+    return Box.of(row, col, row + 1, col + 1)
+
+
+def history_at(cube: xr.Dataset, lon: float, lat: float) -> PixelHistory:
+    """One row for each epoch. A period's values stand in the row of the epoch that ends it."""
+    box = pixel_at(cube, lon, lat)
+    pixel = cube.isel(y=box.top, x=box.left).compute()
     if all(layer.isnull().all() for layer in pixel.data_vars.values()):
         raise InputError(f"Longitude {lon}, latitude {lat} lies outside the region that the cube maps.")
     epochs, periods = steps(cube, "epoch"), steps(cube, "period")
@@ -82,7 +108,9 @@ def history_at(cube: xr.Dataset, lon: float, lat: float) -> pd.DataFrame:
         else:
             table[name] = values if "epoch" in layer.dims else values[0]
     leading = [name for name in ("date", "forest_likelihood", "change", "loss_likelihood") if name in table]
-    return table[[*leading, *table.columns.difference(leading, sort=False)]]
+    history = PixelHistory(table[[*leading, *table.columns.difference(leading, sort=False)]])
+    history._place = cube, box
+    return history
 
 
 def _in_words(layer: xr.DataArray) -> list[Any]:

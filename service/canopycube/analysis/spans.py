@@ -73,6 +73,13 @@ class Spans:
                 if part := across.cut_to(Box.of(row_edges[band], left, row_edges[band + 1], right)):
                     yield part
 
+    def holding(self, rows: Integers, cols: Integers) -> tuple[Integers, Integers]:
+        """Pair each zone with the position of each pixel that it holds. Pixels are sorted by row and column."""
+        width = max(self.stop.max(initial=0), cols.max(initial=0) + 1)
+        first, last = (np.searchsorted(rows * width + cols, self.row * width + end) for end in (self.start, self.stop))
+        span, position = _ranges(first, last)
+        return self.zone[span], position
+
     def depth(self, box: Box) -> NDArray[np.float64]:
         """How many times each pixel of `box` is counted."""
         part = self.cut_to(box)

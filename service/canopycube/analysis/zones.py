@@ -19,7 +19,7 @@ from canopycube.io.layers import geojson_records
 from canopycube.io.shapes import swapped
 from canopycube.io.storage import resolve, without_secrets
 from canopycube.io.text import normal_key
-from canopycube.io.vectors import Feature, features_of, read_all_features, require_usable, usable
+from canopycube.io.vectors import Feature, describe_problems, features_of, read_all_features, require_usable, usable
 from canopycube.job.region import box_region
 
 # Edges are straight in degrees. One of this length bends by centimetres when projected.
@@ -134,6 +134,28 @@ def in_pixels(geometries: Sequence[shapely.Geometry], grid: GeoBox) -> tuple[NDA
     for index in np.flatnonzero(shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION):
         shapes[index] = _of_dimension(shapes[index], shapely.get_dimensions(shapes[index]))
     return shapes, far
+
+
+def place_zones(features: list[Feature], id_field: str | None, grid: GeoBox, title: str) -> tuple[list[str], Placement]:
+    """The zones' names and pixels. Without features, the whole grid is one zone named `title`."""
+    if features:
+        return zone_names(features, id_field), place([feature.geometry for feature in features], grid)
+    if id_field is not None:
+        raise InputError(f"{id_field!r} would name zones, but none were given. Add the file of zones.")
+    whole = Spans.covering(Box.whole(grid.shape.yx))
+    return [title], Placement(whole, np.array([False]), np.array([False]))
+
+
+def reading_warnings(features: list[Feature]) -> list[str]:
+    """What the user should know of how the zones were read."""
+    found = []
+    if count := sum(bool(feature.problem) for feature in features):
+        found.append(f"Zones that are not measured: {count:,} of {len(features):,}. {describe_problems(features)}")
+    if count := sum(feature.point is not None for feature in features):
+        found.append(f"Points that are measured as circles of their area, or of 4 ha if they give none: {count:,}.")
+    if count := sum(feature.geometry.geom_type.endswith("Point") for feature in features):
+        found.append(f"Points with no area: {count:,}. One pixel cannot clear a plot, so add a column `area_ha`.")
+    return found
 
 
 def _projected(shapes: NDArray, grid: GeoBox) -> NDArray:

@@ -5,12 +5,24 @@ import sys
 
 import typer
 
-from canopycube.cli import accuracy, comparison, export, inputs, objects, plots, running, service, stats, versions
+from canopycube.cli import (
+    accuracy,
+    alerts,
+    comparison,
+    export,
+    inputs,
+    objects,
+    plots,
+    running,
+    service,
+    stats,
+    versions,
+)
 from canopycube.errors import CanopyCubeError, InputError
 from canopycube.io.storage import without_secrets
 
 # Each module lists its COMMANDS, and imports what they need inside them so that --help is quick.
-_MODULES = (running, inputs, versions, stats, export, accuracy, comparison, objects, plots, service)
+_MODULES = (running, inputs, versions, stats, alerts, export, accuracy, comparison, objects, plots, service)
 
 
 def build_app() -> typer.Typer:

@@ -26,10 +26,20 @@ _NOT_LEFT_AS_TEXT = re.compile(
 _STATISTICS_HEADER = re.compile(r"\W*zone\W+(status|epoch|period|years)\b")
 
 
+def as_records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """A table's rows as plain values for JSON: days as text, and None for no value."""
+    return _with_days_as_text(table).astype(object).where(table.notna(), None).to_dict("records")
+
+
+def _with_days_as_text(table: pd.DataFrame) -> pd.DataFrame:
+    return table.assign(**{name: table[name].dt.strftime("%Y-%m-%d") for name in table.select_dtypes("datetime")})
+
+
 def to_csv(table: pd.DataFrame) -> str:
     """Write a table as CSV. Text that a spreadsheet would run or rewrite gets a leading apostrophe."""
     text = [name for name in table if not pd.api.types.is_numeric_dtype(table[name])]
-    safe = table.assign(**{name: table[name].map(_as_text) for name in text}).round(6).rename(columns=_as_text)
+    safe = _with_days_as_text(table.assign(**{name: table[name].map(_as_text) for name in text})).round(6)
+    safe = safe.rename(columns=_as_text)
     # Quoted, so that a semicolon in a name starts no new cell where that is the separator.
     return safe.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
 

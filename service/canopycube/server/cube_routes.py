@@ -5,8 +5,6 @@ import logging
 import shutil
 import tempfile
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -30,23 +28,25 @@ from canopycube.errors import InputError
 from canopycube.geo.geometry import area_km2
 from canopycube.io.spreadsheets import write_csv
 from canopycube.io.storage import without_secrets
-from canopycube.server.errors import FullError
+from canopycube.server.alert_routes import alert_routes
 from canopycube.server.library import Library
-from canopycube.server.maps import MAX_ZOOM, CubeMap, open_map
+from canopycube.server.maps import MAX_ZOOM, CubeMap, Tag, open_map
 from canopycube.server.models import Area
+from canopycube.server.turns import LONG_REQUESTS, turn
 
-Tag = Annotated[str | None, Query(description="A tag such as v2, or a date. The latest by default.")]
+Longitude = Annotated[float, Query(ge=-180, le=180)]
+Latitude = Annotated[float, Query(ge=-90, le=90)]
 Index = Annotated[int, InPath(ge=0)]
+_SVG: dict[int | str, Any] = {200: {"content": {"image/svg+xml": {}}}}
 _PNG: dict[int | str, Any] = {200: {"content": {"image/png": {}}}}
 # A download is made while the request waits, so it is limited more tightly than a job.
 MAX_DOWNLOAD_PIXELS = 200_000_000
-_LONG_REQUESTS, _TURN_SECONDS = 2, 20
 
 logger = logging.getLogger(__name__)
 
 
 def cube_routes(library: Library, max_area_km2: float) -> APIRouter:
-    routes, turns = APIRouter(prefix="/cubes", tags=["cubes"]), threading.Semaphore(_LONG_REQUESTS)
+    routes, turns = APIRouter(prefix="/cubes", tags=["cubes"]), threading.Semaphore(LONG_REQUESTS)
 
     @routes.get("")
     def list_cubes() -> list[dict[str, Any]]:
@@ -79,16 +79,16 @@ def cube_routes(library: Library, max_area_km2: float) -> APIRouter:
         return Response(shown.tile(layer, step, z, x, y), headers=headers, media_type="image/png")
 
     @routes.get("/{cube}/pixel")
-    def pixel(
-        cube: str,
-        lon: Annotated[float, Query(ge=-180, le=180)],
-        lat: Annotated[float, Query(ge=-90, le=90)],
-        version: Tag = None,
-    ) -> list[dict[str, Any]]:
+    def pixel(cube: str, lon: Longitude, lat: Latitude, version: Tag = None) -> list[dict[str, Any]]:
         """The history of the pixel at a point, with one row for each epoch."""
         table = history_at(open_map(library.locate(cube), version).levels[1], lon, lat).reset_index()
         days = {name: table[name].dt.strftime("%Y-%m-%d") for name in table.select_dtypes("datetime")}
         return json.loads(table.assign(**days).to_json(orient="records", double_precision=4))
+
+    @routes.get("/{cube}/chart.svg", response_class=Response, responses=_SVG)
+    def chart(cube: str, lon: Longitude, lat: Latitude, version: Tag = None) -> Response:
+        """The views of the pixel at a point, with its date of loss."""
+        return Response(open_map(library.locate(cube), version).chart(lon, lat), media_type="image/svg+xml")
 
     @routes.post("/{cube}/stats")
     def stats(cube: str, area: Area, version: Tag = None) -> dict[str, Any]:
@@ -121,17 +121,8 @@ def cube_routes(library: Library, max_area_km2: float) -> APIRouter:
             _write_download(shown, file, layer)
         return FileResponse(file, filename=f"{shown.version.tag}-{name}", background=BackgroundTask(scratch.cleanup))
 
+    routes.include_router(alert_routes(library, max_area_km2, turns))
     return routes
-
-
-@contextmanager
-def turn(turns: threading.Semaphore) -> Iterator[None]:
-    if not turns.acquire(timeout=_TURN_SECONDS):
-        raise FullError("The service is busy with other statistics and downloads. Try again shortly.")
-    try:
-        yield
-    finally:
-        turns.release()
 
 
 def _versions(location: str) -> list[Version]:

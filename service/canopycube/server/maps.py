@@ -5,23 +5,28 @@ import math
 import time
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import xarray as xr
+from fastapi import Query
 from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 from PIL import Image
 
+from canopycube.analysis.history import HISTORY_VARIABLES, view_history
+from canopycube.analysis.maps.chart import views_chart
 from canopycube.analysis.maps.rendering import LAYERS, Layer, choose_layer
-from canopycube.analysis.readers import steps
-from canopycube.analysis.stored import vouch_for_epochs
-from canopycube.analysis.windows import choose_step, grid_of, require
+from canopycube.analysis.readers import StoreReader, steps
+from canopycube.analysis.selection import pixel_at
+from canopycube.analysis.stored import StoredPart, vouch_for_epochs
+from canopycube.analysis.windows import Window, choose_step, grid_of, require
 from canopycube.analysis.zones import lonlat_bounds
 from canopycube.cube.versions import Version, read_version
 from canopycube.errors import InputError
 from canopycube.geo.geometry import LONLAT, transformer
 
+Tag = Annotated[str | None, Query(description="A tag such as v2, or a date. The latest by default.")]
 TILE = 256
 MAX_ZOOM = 22
 _FRESH_SECONDS = 2
@@ -46,7 +51,7 @@ def _opened(location: str, tag: str, snapshot: str) -> "CubeMap":
     version, store = read_version(location, tag)
     levels = {1: _level(store, None)}
     levels |= {factor: _level(store, f"overviews/{factor}") for factor in levels[1].attrs["overview_factors"]}
-    return CubeMap(location, version, levels, grid_of(levels[1]))
+    return CubeMap(location, version, levels, grid_of(levels[1]), StoreReader(levels[1], StoredPart(location, tag)))
 
 
 def _level(store: Any, group: str | None) -> xr.Dataset:
@@ -60,12 +65,13 @@ def _level(store: Any, group: str | None) -> xr.Dataset:
 
 @dataclass(frozen=True)
 class CubeMap:
-    """`levels` holds the cube and its overviews, by factor. `grid` is that of the cube itself."""
+    """`levels` holds the cube and its overviews, by factor. `grid` and `reader` are those of the cube itself."""
 
     location: str
     version: Version
     levels: dict[int, xr.Dataset]
     grid: GeoBox
+    reader: StoreReader
 
     @property
     def area_km2(self) -> float:
@@ -89,6 +95,10 @@ class CubeMap:
             "hectares": {f"{axis}s": self._hectares(axis) for axis in ("epoch", "period")},
             "warnings": self.version.summary["warnings"],
         }
+
+    def chart(self, lon: float, lat: float) -> str:
+        require(self.levels[1], HISTORY_VARIABLES, "The chart of a pixel's views")
+        return views_chart(view_history(Window(self.reader, pixel_at(self.levels[1], lon, lat))))
 
     def tile(self, name: str, step: str | None, z: int, x: int, y: int) -> bytes:
         """A PNG in Web Mercator, with the nearest pixel of the cube, and clear where the cube has none."""

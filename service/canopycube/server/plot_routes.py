@@ -24,13 +24,13 @@ from canopycube.plots.checking import FILES, write_results
 from canopycube.plots.mapping import defaults_for, land_under, without_strays
 from canopycube.plots.request import Request, read_request
 from canopycube.plots.tables import as_records
-from canopycube.server.cube_routes import turn
 from canopycube.server.errors import NotFoundError
 from canopycube.server.intake import Intake
 from canopycube.server.job_routes import FILE_BODY
 from canopycube.server.library import Library
 from canopycube.server.models import JobStatus, Submission
 from canopycube.server.runner import Runner
+from canopycube.server.turns import turn
 
 Id = Annotated[str, InPath(pattern="^[0-9a-f]{24}$")]
 _KEPT_UPLOADS, _KEPT_CHECKS = 200, 20

@@ -12,7 +12,8 @@ from odc.geo.geobox import GeoBox
 from rasterio.io import DatasetWriter
 from rasterio.windows import Window
 
-from canopycube.analysis.maps.rendering import as_bytes, palette
+from canopycube.analysis.maps.colours import as_bytes
+from canopycube.analysis.maps.rendering import palette
 from canopycube.analysis.readers import StoreReader, reader_of
 from canopycube.analysis.windows import all_windows, grid_of
 from canopycube.geo import CHUNK

@@ -15,14 +15,14 @@ from matplotlib.ticker import MaxNLocator
 
 from canopycube.analysis.accessor import open_cube
 from canopycube.analysis.accuracy.assessment import assess_sample
+from canopycube.analysis.maps.colours import LOSS
 from canopycube.analysis.maps.plotting import draw_map
-from canopycube.analysis.maps.rendering import CHANGE_COLOURS, class_label
+from canopycube.analysis.maps.rendering import class_label
 from canopycube.analysis.readers import steps
 from canopycube.analysis.selection import describe_extent
 from canopycube.analysis.stats.areas import summarize
 from canopycube.analysis.windows import epoch_days, grid_of
 from canopycube.cube.modis import MEASURED_CLASSES, measured_variable
-from canopycube.cube.schema import Change
 from canopycube.cube.versions import VersionChoice, read_record
 from canopycube.io.outputs import delivered, destination
 from canopycube.io.storage import without_secrets
@@ -65,6 +65,7 @@ def write_report(
         extent=describe_extent(cube),
         maps=_maps(cube),
         canopy_maps=[_map(cube, layer) for layer in ("degradation", "mndfi") if layer in cube],
+        kind_maps=[_map(cube, layer) for layer in ("forest_kind", "loss_status") if layer in cube],
         chart=_loss_chart(whole.table("year")) if region.get("years") else None,
         grid=grid_of(cube),
         job=without_secrets(tomli_w.dumps(_without_nulls(record["job"]))),
@@ -159,7 +160,7 @@ def _loss_chart(years: pd.DataFrame) -> dict[str, str]:
     """Each bar is named by a span of years, so that a decade's loss cannot pass for one year's."""
     names, within, beyond, labels = zip(*(_loss_bar(spans) for _, spans in years.groupby("first_cleared_year")))
     figure = Figure(figsize=(9, 0.8 + 0.36 * len(names)), layout="constrained")
-    ax, colour = figure.add_subplot(), CHANGE_COLOURS[Change.LOSS]
+    ax, colour = figure.add_subplot(), LOSS
     ax.barh(names, within, height=0.7, color=colour)
     ax.bar_label(ax.barh(names, beyond, left=within, height=0.7, color=colour, alpha=0.4), labels, padding=4)
     ax.invert_yaxis()

@@ -13,14 +13,15 @@ from numpy.typing import NDArray
 from PIL import Image, ImageDraw
 
 from canopycube.analysis.history import Loss, ViewHistory
-from canopycube.analysis.maps.rendering import CHANGE_COLOURS, FALSE_COLOUR_BANDS, FOREST, UNOBSERVED, false_colour
+from canopycube.analysis.maps.colours import FOREST, LOSS, UNOBSERVED
+from canopycube.analysis.maps.rendering import false_colour
 from canopycube.analysis.windows import Window
-from canopycube.cube.schema import Change
+from canopycube.cube.schema import FALSE_COLOUR_BANDS
 from canopycube.geo.boxes import Box
 
 _WIDTH, _HEIGHT = 360, 170
 _LEFT, _RIGHT, _TOP, _BOTTOM = 42, 352, 20, 134
-_LOSS, _LOSS_TEXT, _QUIET, _LINE = CHANGE_COLOURS[Change.LOSS], "#8a5a00", "#5b6862", "#b9c3be"
+_LOSS_TEXT, _QUIET, _LINE = "#8a5a00", "#5b6862", "#b9c3be"
 _MOST_TICKS = 6
 # In pixels of the cube. With less around it, a clearing cannot be told from the pattern of the land.
 _LEAST_CHIP_SIDE = 40
@@ -82,7 +83,7 @@ def _describe(loss: Loss) -> str:
 def _loss_band(loss: Loss, time: _TimeAxis) -> str:
     start, end = time.x(loss.last_forest), time.x(loss.first_seen)
     place = f'x="{start:.1f}" y="{_TOP}" width="{end - start:.1f}" height="{_BOTTOM - _TOP}"'
-    return f'<rect {place} fill="{_LOSS}" opacity="0.25"/>' + _line(end, _TOP, end, _BOTTOM, _LOSS)
+    return f'<rect {place} fill="{LOSS}" opacity="0.25"/>' + _line(end, _TOP, end, _BOTTOM, LOSS)
 
 
 def _frame(history: ViewHistory, time: _TimeAxis) -> list[str]:
@@ -106,7 +107,7 @@ def _points(history: ViewHistory, time: _TimeAxis) -> list[str]:
     radius = 3.5 if len(history.dates) < 60 else 2.2
     points = []
     for day, openness, is_clear in zip(history.dates, history.openness.tolist(), history.is_clear):
-        colour = _LOSS if openness > history.scale.boundary else FOREST
+        colour = LOSS if openness > history.scale.boundary else FOREST
         place = f'cx="{time.x(day):.1f}" cy="{_y(history, openness):.1f}" r="{radius}"'
         paint = f'stroke="{colour}" fill="{colour if is_clear else "#fff"}"'
         points.append(f"<circle {place} {paint}><title>{day}</title></circle>")

@@ -1,50 +1,89 @@
-"""The map layers: which variables each is drawn from, its colours and its legend.
-
-Class colours stay apart under each kind of colour blindness, and years run from dark to light.
-"""
+"""The map layers: which variables each is drawn from, how it is painted, and its legend."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
-from matplotlib.colors import LinearSegmentedColormap, to_hex, to_rgba_array
+from matplotlib.colors import LinearSegmentedColormap, to_hex
 from numpy.typing import NDArray
 
+from canopycube.analysis.maps.colours import (
+    CHANGE_COLOURS,
+    FOREST,
+    GRAVE_LOSS,
+    LOSS,
+    NO_LOSS,
+    NON_FOREST,
+    REGROWTH,
+    UNOBSERVED,
+    WATER,
+    Image,
+    as_bytes,
+    coloured,
+    loss_years,
+)
 from canopycube.analysis.readers import steps
 from canopycube.analysis.stored import has_all_epochs
-from canopycube.analysis.windows import epoch_days
 from canopycube.cube.degradation import FRACTIONS, Degradation
 from canopycube.cube.modis import LandCover
-from canopycube.cube.schema import FOREST_LIKELIHOOD, Change, Quality
+from canopycube.cube.schema import (
+    ENOUGH_EVIDENCE,
+    FALSE_COLOUR_BANDS,
+    FOREST_LIKELIHOOD,
+    Change,
+    ForestKind,
+    LossStatus,
+    Quality,
+)
 from canopycube.errors import InputError
 
-FOREST, NON_FOREST, WATER, UNOBSERVED, NO_LOSS = "#00573f", "#ede6cf", "#56b4e9", "#8c8c8c", "#e3e8e3"
-CHANGE_COLOURS = {
-    Change.STABLE_FOREST: FOREST,
-    Change.STABLE_NON_FOREST: NON_FOREST,
-    Change.LOSS: "#e69f00",
-    Change.GAIN: "#8a2be2",
-    Change.WATER: WATER,
-    Change.UNOBSERVED: UNOBSERVED,
-}
-_DEGRADATION_COLOURS = {
-    Degradation.UNCHANGED_FOREST: FOREST,
-    Degradation.DEGRADED: "#ff7f2a",
-    Degradation.REGENERATED: "#b48cff",
-    Degradation.OUTSIDE_STANDING_FOREST: NON_FOREST,
-    Degradation.UNOBSERVED: UNOBSERVED,
+_STATUS_COLOURS = {LossStatus.CONFIRMED: GRAVE_LOSS, LossStatus.PROVISIONAL: LOSS, LossStatus.NONE: NO_LOSS}
+# For each variable of classes, in the order of its legend.
+CLASS_COLOURS: dict[str, Mapping[Any, str]] = {
+    "change": CHANGE_COLOURS,
+    "forest_kind": {ForestKind.UNDISTURBED: FOREST, ForestKind.REGROWTH: REGROWTH, ForestKind.NONE: NON_FOREST},
+    "lost_forest": {ForestKind.UNDISTURBED: GRAVE_LOSS, ForestKind.REGROWTH: LOSS, ForestKind.NONE: NO_LOSS},
+    "loss_status": _STATUS_COLOURS,
+    "alert_status": _STATUS_COLOURS,
+    "degradation": {
+        Degradation.UNCHANGED_FOREST: FOREST,
+        Degradation.DEGRADED: "#ff7f2a",
+        Degradation.REGENERATED: "#b48cff",
+        Degradation.OUTSIDE_STANDING_FOREST: NON_FOREST,
+        Degradation.UNOBSERVED: UNOBSERVED,
+    },
+    "land_cover": dict(zip(LandCover, (FOREST, "#5fa463", "#bccb7d", NON_FOREST, "#cc79a7", WATER))),
+    "quality": {level: to_hex(colormaps["cividis"](index / 3)) for index, level in enumerate(Quality)},
+    "water": {0: NON_FOREST, 1: WATER},
 }
 # In percent, as red, green and blue. Soil is stretched most, because logging bares little of a pixel.
 _FULL_FRACTIONS = {"soil_fraction": 30, "vegetation_fraction": 70, "shade_fraction": 100}
-_LAND_COVER = dict(zip(LandCover, (FOREST, "#5fa463", "#bccb7d", NON_FOREST, "#cc79a7", WATER)))
 _COVER = {"forest": FOREST, "non-forest": NON_FOREST, "water": WATER, "unobserved": UNOBSERVED}
-_BACKDROP = {"forest, no loss seen": "#c3d6cb", "not forest at first": "#faf8f0", "unobserved at first": "#b4b4b4"}
+_COVER_VARIABLES = ("forest_likelihood", "water")
+_KINDS = {
+    "undisturbed forest": FOREST,
+    "regrowth": REGROWTH,
+    "non-forest": NON_FOREST,
+    "water": WATER,
+    "unobserved": UNOBSERVED,
+}
+# Maps of loss draw all else pale: forest, other land, and what was not seen.
+_PALE = ("#c3d6cb", "#faf8f0", "#b4b4b4")
+_BACKDROP = dict(zip(("forest, no loss seen", "not forest at first", "unobserved at first"), _PALE))
+# Where each class of evidence starts, in clear views.
+_EVIDENCE_STEPS = (ENOUGH_EVIDENCE, 2, 5)
+_EVIDENCE = {
+    "too little for change": UNOBSERVED,
+    "under 2 clear views": "#f0e442",
+    "2 to 5": "#56b4e9",
+    "5 or more": "#08306b",
+}
 _OTHER_YEARS = "#000000"
 # One stretch for every image, so that two epochs can be compared by eye.
-_FULL_REFLECTANCE = {"swir1": 0.40, "nir": 0.50, "red": 0.25}
-FALSE_COLOUR_BANDS = tuple(_FULL_REFLECTANCE)
+_FULL_REFLECTANCE = dict(zip(FALSE_COLOUR_BANDS, (0.40, 0.50, 0.25)))
 _TYPICAL_REFLECTANCE = {
     "forest": (0.13, 0.30, 0.025),
     "pasture": (0.25, 0.30, 0.07),
@@ -55,7 +94,6 @@ _TYPICAL_REFLECTANCE = {
 _REGION_MARKERS = ("clear_count", "loss_year")
 
 Pixels = Mapping[str, NDArray]
-Image = NDArray[np.uint8]
 
 
 @dataclass(frozen=True)
@@ -100,18 +138,10 @@ def choose_layer(name: str) -> Layer:
 
 def palette(variable: str, cube: xr.Dataset) -> dict[int, str] | None:
     """The colour of each stored value of a variable, or None if it has no natural colours."""
-    if variable == "change":
-        return {int(kind): colour for kind, colour in CHANGE_COLOURS.items()}
-    if variable == "degradation":
-        return {int(kind): colour for kind, colour in _DEGRADATION_COLOURS.items()}
+    if variable in CLASS_COLOURS:
+        return {int(kind): colour for kind, colour in CLASS_COLOURS[variable].items()}
     if variable == "loss_year":
-        return {0: NO_LOSS} | {year: colour for year, (_, colour) in _loss_years(cube).items()}
-    if variable == "land_cover":
-        return {int(kind): colour for kind, colour in _LAND_COVER.items()}
-    if variable == "water":
-        return {0: NON_FOREST, 1: WATER}
-    if variable == "quality":
-        return {int(level): to_hex(colormaps["cividis"](index / 3)) for index, level in enumerate(Quality)}
+        return {0: NO_LOSS} | {year: colour for year, (_, colour) in loss_years(cube).items()}
     if cube[variable].attrs.get("units") == "percent":
         ends = [NON_FOREST, FOREST] if variable.startswith(("forest", "tree")) else ["#ffffff", "#5b2a00"]
         ramp = LinearSegmentedColormap.from_list(variable, ends)
@@ -119,44 +149,28 @@ def palette(variable: str, cube: xr.Dataset) -> dict[int, str] | None:
     return None
 
 
-def as_bytes(colours: list[str]) -> Image:
-    return (to_rgba_array(colours) * 255).round().astype("uint8")
-
-
-def _coloured(values: NDArray, colours: Mapping[int, str]) -> Image:
-    table = np.zeros((max(colours) + 2, 4), "uint8")
-    table[list(colours)] = as_bytes(list(colours.values()))
-    return table[np.where((values >= 0) & (values <= max(colours)), values, -1).astype("int32")]
-
-
-def _loss_years(cube: xr.Dataset) -> dict[int, tuple[str, str]]:
-    """A label and a colour for each year in which loss can first be seen.
-
-    A label spans the gap before its epoch. After the first period, cloud can make a pixel's gap longer than that.
-    """
-    starts, ends = epoch_days(cube, "start").tolist(), epoch_days(cube, "end").tolist()
-    # A selection may have left out earlier epochs.
-    first = starts[0] if has_all_epochs(cube) else None
-    labels: dict[int, str] = {}
-    for earlier, start, end in zip(starts, starts[1:], ends[1:]):
-        for year in range(start.year, end.year + 1):
-            span = f"{earlier.year} to {year}" if earlier.year < year else str(year)
-            labels.setdefault(year, span if earlier == first else f"{span}, or hidden longer")
-    shades = np.linspace(0.05, 0.8, len(labels)) if len(labels) > 1 else [0.45]
-    return {year: (label, to_hex(colormaps["plasma"](shade))) for (year, label), shade in zip(labels.items(), shades)}
-
-
 def _paint_cover(pixels: Pixels, cube: xr.Dataset) -> Image:
     likelihood = pixels["forest_likelihood"]
     kind = np.select([likelihood >= FOREST_LIKELIHOOD, pixels["water"] == 1, likelihood >= 0], [0, 2, 1], -1)
-    return _coloured(kind, dict(enumerate(_COVER.values())))
+    return coloured(kind, dict(enumerate(_COVER.values())))
+
+
+def _paint_forest_kind(pixels: Pixels, cube: xr.Dataset) -> Image:
+    image = _paint_cover(pixels, cube)
+    image[pixels["forest_kind"] == ForestKind.REGROWTH] = as_bytes([REGROWTH])[0]
+    return image
+
+
+def _paint_evidence(pixels: Pixels, cube: xr.Dataset) -> Image:
+    level = np.digitize(pixels["evidence"].round(2), _EVIDENCE_STEPS)
+    return coloured(np.where(np.isnan(pixels["evidence"]), -1, level), dict(enumerate(_EVIDENCE.values())))
 
 
 def _paint_loss_year(pixels: Pixels, cube: xr.Dataset) -> Image:
     years, likelihood = pixels["loss_year"], pixels["forest_likelihood"]
     first_cover = np.select([likelihood >= FOREST_LIKELIHOOD, likelihood >= 0], [0, 1], 2)
-    backdrop = _coloured(first_cover, dict(enumerate(_BACKDROP.values())))
-    image = np.where((years == 0)[..., None], backdrop, _coloured(years, palette("loss_year", cube) or {}))
+    backdrop = coloured(first_cover, dict(enumerate(_BACKDROP.values())))
+    image = np.where((years == 0)[..., None], backdrop, coloured(years, palette("loss_year", cube) or {}))
     image[(years > 0) & (image[..., 3] == 0)] = as_bytes([_OTHER_YEARS])[0]
     return image
 
@@ -164,7 +178,7 @@ def _paint_loss_year(pixels: Pixels, cube: xr.Dataset) -> Image:
 def _loss_year_legend(cube: xr.Dataset) -> dict[str, str]:
     # loss_year covers the whole cube even after the user has selected some of its epochs.
     others = {} if has_all_epochs(cube) else {"other years": _OTHER_YEARS}
-    return dict(_loss_years(cube).values()) | others | _BACKDROP
+    return dict(loss_years(cube).values()) | others | _BACKDROP
 
 
 def false_colour(pixels: Pixels) -> Image:
@@ -178,14 +192,6 @@ def _false_colour_legend(cube: xr.Dataset) -> dict[str, str]:
     return {name: to_hex(swatch / 255) for name, swatch in zip(_TYPICAL_REFLECTANCE, swatches)}
 
 
-def _paint_change(pixels: Pixels, cube: xr.Dataset) -> Image:
-    return _coloured(pixels["change"], palette("change", cube) or {})
-
-
-def _paint_degradation(pixels: Pixels, cube: xr.Dataset) -> Image:
-    return _coloured(pixels["degradation"], palette("degradation", cube) or {})
-
-
 def _paint_fractions(pixels: Pixels, cube: xr.Dataset) -> Image:
     levels = np.stack([pixels[name] / full for name, full in _FULL_FRACTIONS.items()], axis=-1)
     return (np.concatenate([np.nan_to_num(levels).clip(0, 1), ~np.isnan(levels[..., :1])], axis=-1) * 255).astype(
@@ -197,9 +203,34 @@ def _paint_mndfi(pixels: Pixels, cube: xr.Dataset) -> Image:
     return colormaps["viridis_r"](pixels["mndfi"].clip(0, 1), bytes=True)
 
 
+def _class_layer(variable: str, title: str, axis: str) -> Layer:
+    """A map of one of the variables in CLASS_COLOURS."""
+    colours = CLASS_COLOURS[variable]
+    legend = {class_label(kind.name): colour for kind, colour in colours.items()} | {"unobserved": UNOBSERVED}
+    return Layer(
+        title, axis, (variable,), lambda pixels, cube: coloured(pixels[variable], colours), lambda cube: legend
+    )
+
+
+def _loss_layer(variable: str, title: str, label: str) -> Layer:
+    """A period's loss by the classes of a variable that is 0 elsewhere. `change` tells no loss from no view."""
+    colours = {kind: colour for kind, colour in CLASS_COLOURS[variable].items() if kind}
+
+    def paint(pixels: Pixels, cube: xr.Dataset) -> Image:
+        change = pixels["change"]
+        is_forest = (change == Change.STABLE_FOREST) | (change == Change.GAIN)
+        rest = np.select([is_forest, change > Change.UNOBSERVED, change == Change.UNOBSERVED], [0, 1, 2], -1)
+        is_lost = pixels[variable] > 0
+        return np.where(is_lost[..., None], coloured(pixels[variable], colours), coloured(rest, dict(enumerate(_PALE))))
+
+    legend = {label.format(class_label(kind.name)): colour for kind, colour in colours.items()}
+    legend |= dict(zip(("forest", "other land", "unobserved"), _PALE))
+    return Layer(title, "period", (variable, "change"), paint, lambda cube: legend)
+
+
 def _percent_layer(variable: str) -> Layer:
     def paint(pixels: Pixels, cube: xr.Dataset) -> Image:
-        image = _coloured(pixels[variable], palette(variable, cube) or {})
+        image = coloured(pixels[variable], palette(variable, cube) or {})
         image[pixels["water"] == 1] = as_bytes([WATER])[0]
         return image
 
@@ -211,14 +242,8 @@ def _percent_layer(variable: str) -> Layer:
 
 
 LAYERS = {
-    "cover": Layer("Forest cover", "epoch", ("forest_likelihood", "water"), _paint_cover, lambda cube: _COVER),
-    "change": Layer(
-        "Forest change",
-        "period",
-        ("change",),
-        _paint_change,
-        lambda cube: {class_label(kind.name): colour for kind, colour in CHANGE_COLOURS.items()},
-    ),
+    "cover": Layer("Forest cover", "epoch", _COVER_VARIABLES, _paint_cover, lambda cube: _COVER),
+    "change": _class_layer("change", "Forest change", "period"),
     "loss_year": Layer(
         "Loss by the year first seen cleared",
         None,
@@ -233,13 +258,13 @@ LAYERS = {
         lambda pixels, cube: false_colour(pixels),
         _false_colour_legend,
     ),
-    "degradation": Layer(
-        "Degradation and regeneration",
-        "period",
-        ("degradation",),
-        _paint_degradation,
-        lambda cube: {class_label(kind.name): colour for kind, colour in _DEGRADATION_COLOURS.items()},
+    "forest_kind": Layer(
+        "Kind of forest", "epoch", ("forest_kind", *_COVER_VARIABLES), _paint_forest_kind, lambda cube: _KINDS
     ),
+    "loss_status": _loss_layer("loss_status", "Loss, confirmed or provisional", "{} loss"),
+    "lost_forest": _loss_layer("lost_forest", "Loss by kind of forest", "loss of {} forest"),
+    "evidence": Layer("How well the land was seen", "epoch", ("evidence",), _paint_evidence, lambda cube: _EVIDENCE),
+    "degradation": _class_layer("degradation", "Degradation and regeneration", "period"),
     "fractions": Layer(
         "Soil, vegetation and shade",
         "epoch",
@@ -255,14 +280,6 @@ LAYERS = {
         lambda cube: {f"{v:g}" if v else "0 or less": to_hex(colormaps["viridis_r"](v)) for v in np.linspace(1, 0, 5)},
     ),
     "tree_cover": _percent_layer("tree_cover"),
-    "land_cover": Layer(
-        "Land cover",
-        "epoch",
-        ("land_cover",),
-        lambda pixels, cube: _coloured(pixels["land_cover"], palette("land_cover", cube) or {}),
-        lambda cube: (
-            {class_label(kind.name): colour for kind, colour in _LAND_COVER.items()} | {"unobserved": UNOBSERVED}
-        ),
-    ),
+    "land_cover": _class_layer("land_cover", "Land cover", "epoch"),
     "forest_fraction": _percent_layer("forest_fraction"),
 }

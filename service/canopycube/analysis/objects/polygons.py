@@ -17,6 +17,7 @@ from canopycube.errors import InputError
 from canopycube.geo.boxes import Box
 from canopycube.geo.geometry import LONLAT, split_at_antimeridian, transformer
 from canopycube.io.outputs import destination, exists
+from canopycube.io.spreadsheets import as_records
 
 SUFFIXES = (".gpkg", ".geojson")
 # An edge that is straight on the grid is not straight in degrees. One this long bends by about a centimetre.
@@ -76,7 +77,7 @@ def vector_destination(
     return location
 
 
-def write_polygons(tables: Iterable[pd.DataFrame], path: Path, grid: GeoBox, layer: str) -> None:
+def write_polygons(tables: Iterable[pd.DataFrame], path: Path, grid: GeoBox, layer: str, kind: str = "Polygon") -> None:
     """Write tables as they come: a GeoPackage in the grid's CRS, or GeoJSON in degrees."""
     if path.suffix.lower() == ".geojson":
         with path.open("w", encoding="utf-8") as file:
@@ -88,26 +89,32 @@ def write_polygons(tables: Iterable[pd.DataFrame], path: Path, grid: GeoBox, lay
     import pyogrio
 
     # GeoPackage 1.2 opens without a warning in the long-term releases of QGIS.
-    options = {"driver": "GPKG", "layer": layer, "geometry_type": "Polygon", "dataset_options": {"VERSION": "1.2"}}
+    options = {"driver": "GPKG", "layer": layer, "geometry_type": kind, "dataset_options": {"VERSION": "1.2"}}
     for table in tables:
         names = [name for name in table if name != "geometry"]
         shapes, fields = shapely.to_wkb(table["geometry"].to_numpy()), [_field(table[name]) for name in names]
-        pyogrio.raw.write(str(path), shapes, fields, names, crs=str(grid.crs), append=path.exists(), **options)
+        missing = [table[name].isna().to_numpy() for name in names]
+        pyogrio.raw.write(str(path), shapes, fields, names, missing, crs=str(grid.crs), append=path.exists(), **options)
 
 
 def _field(column: pd.Series) -> NDArray:
+    if isinstance(column.dtype, pd.Int32Dtype):
+        return column.to_numpy("int32", na_value=0)
     return column.to_numpy("datetime64[D]") if column.dtype.kind == "M" else column.to_numpy()
 
 
-def _as_geojson(table: pd.DataFrame, crs: str) -> Iterator[str]:
-    dense = shapely.segmentize(table["geometry"].to_numpy(), _STRAIGHT_METRES)
+def in_degrees(polygons: NDArray[np.object_], crs: str) -> NDArray[np.object_]:
+    """Bring polygons from `crs` to longitude and latitude, cut at the antimeridian, with outer rings anticlockwise."""
+    dense = shapely.segmentize(polygons, _STRAIGHT_METRES)
     shapes = shapely.transform(dense, transformer(crs, LONLAT).transform, interleaved=False)
     west, _, east, _ = shapely.bounds(shapes).T
     for index in np.flatnonzero(east - west > 180):
         shapes[index] = split_at_antimeridian(shapes[index])
-    shapes = shapely.orient_polygons(shapely.transform(shapes, lambda xy: xy.round(8)))
-    values = table.drop(columns="geometry")
-    values = values.assign(**{name: values[name].dt.strftime("%Y-%m-%d") for name in values.select_dtypes("datetime")})
-    records = values.astype(object).where(values.notna(), None).to_dict("records")
+    return shapely.orient_polygons(shapely.transform(shapes, lambda xy: xy.round(8)))
+
+
+def _as_geojson(table: pd.DataFrame, crs: str) -> Iterator[str]:
+    shapes = in_degrees(table["geometry"].to_numpy(), crs)
+    records = as_records(table.drop(columns="geometry"))
     for properties, shape in zip(records, shapely.to_geojson(shapes)):
         yield f'{{"type": "Feature", "properties": {json.dumps(properties, ensure_ascii=False)}, "geometry": {shape}}}'

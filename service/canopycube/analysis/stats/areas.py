@@ -18,6 +18,7 @@ from canopycube.analysis.readers import steps
 from canopycube.analysis.seen import Evidence
 from canopycube.analysis.spans import Spans, ZoneSums
 from canopycube.analysis.stats.degradation import DEGRADATION_COLUMNS, MEAN_VARIABLES
+from canopycube.analysis.stats.kinds import FOREST_SPLITS, LOSS_SPLITS, split_columns
 from canopycube.analysis.stats.measures import (
     CHANGE_VARIABLES,
     COVER_VARIABLES,
@@ -36,14 +37,20 @@ from canopycube.analysis.windows import (
     require_joined_periods,
     window_edges,
 )
-from canopycube.analysis.zones import Placement, as_zones, fits_when_swapped, place, zone_names
+from canopycube.analysis.zones import (
+    Placement,
+    as_zones,
+    fits_when_swapped,
+    place_zones,
+    reading_warnings,
+)
 from canopycube.cube.modis import MEASURED_CLASSES, measured_variable
 from canopycube.errors import InputError
 from canopycube.geo.areas import pixel_hectares
-from canopycube.geo.boxes import Box
 from canopycube.geo.geometry import area_km2
+from canopycube.io.spreadsheets import as_records
 from canopycube.io.text import parse_date
-from canopycube.io.vectors import Feature, describe_problems
+from canopycube.io.vectors import Feature
 
 TABLES = ("zone", "epoch", "period", "year")
 NOT_MEASURED = "not measured"
@@ -94,7 +101,7 @@ def summarize(
     day = None if since is None else np.datetime64(parse_date(str(since)))
     grid = grid_of(cube)
     features = [] if zones is None else as_zones(zones)
-    names, placement = _zones(cube, grid, features, id_field)
+    names, placement = place_zones(features, id_field, grid, cube.attrs.get("title", "cube"))
     question = question_of(cube, grid, day)
     totals = _Totals(len(names))
     parts = placement.spans.by_window(window_edges(cube, "y"), window_edges(cube, "x"))
@@ -114,7 +121,7 @@ def summarize(
         tables["zone"]["small_loss_ha"] = small.groupby(level=0).sum(min_count=1)
     for table in tables.values():
         table.insert(0, "zone", np.array(names, object)[table.index])
-    warnings = _warnings(cube, status, day) + _reading_warnings(features)
+    warnings = _warnings(cube, status, day) + reading_warnings(features)
     return Statistics(tables, None if day is None else day.item(), warnings)
 
 
@@ -131,17 +138,6 @@ def question_of(cube: xr.Dataset, grid: GeoBox, since: np.datetime64 | None) -> 
     extras = all(name in cube for name in MEAN_VARIABLES), "degradation" in cube, measured_variable(cube)
     middles = ((starts + ends) / 2).tolist()
     return Question(grid, steps(cube, "epoch"), steps(cube, "period"), middles, int(cutoff), Evidence.of(cube), *extras)
-
-
-def _zones(
-    cube: xr.Dataset, grid: GeoBox, features: list[Feature], id_field: str | None
-) -> tuple[list[str], Placement]:
-    if features:
-        return zone_names(features, id_field), place([feature.geometry for feature in features], grid)
-    if id_field is not None:
-        raise InputError(f"{id_field!r} would name zones, but none were given. Add the file of zones.")
-    whole = Spans.covering(Box.whole(grid.shape.yx))
-    return [cube.attrs.get("title", "cube")], Placement(whole, np.array([False]), np.array([False]))
 
 
 def _sum_window(
@@ -202,7 +198,8 @@ def _zone_table(cube: xr.Dataset, totals: _Totals, status: list[str], since: np.
     columns |= {"epoch": epochs[-1]} | totals.columns("epoch", epochs[-1], *_cover_columns(cube))
     if periods:
         columns["period"] = f"{epochs[0]}-{epochs[-1]}"
-        for name in ("loss_ha", "gain_ha", *DEGRADATION_COLUMNS[:3] * ("degradation" in cube)):
+        degradation = DEGRADATION_COLUMNS[:3] if "degradation" in cube else ()
+        for name in ("loss_ha", "gain_ha", *split_columns(LOSS_SPLITS, cube), *degradation):
             columns[name] = sum(totals.columns("period", period, name)[name] for period in periods)
         columns |= totals.columns("zone", None, *(() if since is None else SINCE_COLUMNS), "unchecked_ha")
     return pd.DataFrame(columns | totals.columns("zone", None, "overlap_ha"))
@@ -220,11 +217,12 @@ def _epoch_table(cube: xr.Dataset, totals: _Totals) -> pd.DataFrame:
 
 def _cover_columns(cube: xr.Dataset) -> tuple[str, ...]:
     """A MODIS cube adds the classes of its paper's Table 3."""
-    return *_COVER_COLUMNS, *(f"{name}_ha" for name in MEASURED_CLASSES.get(measured_variable(cube) or "", ()))
+    classes = (f"{name}_ha" for name in MEASURED_CLASSES.get(measured_variable(cube) or "", ()))
+    return *_COVER_COLUMNS, *split_columns(FOREST_SPLITS, cube), *classes
 
 
 def _period_table(cube: xr.Dataset, totals: _Totals) -> pd.DataFrame:
-    extra = DEGRADATION_COLUMNS if "degradation" in cube else ()
+    extra = split_columns(LOSS_SPLITS, cube) + (DEGRADATION_COLUMNS if "degradation" in cube else ())
     return _stacked(
         [
             {"period": period} | _period_columns(totals, period) | totals.columns("period", period, *extra)
@@ -287,17 +285,6 @@ def _warnings(cube: xr.Dataset, status: list[str], since: np.datetime64 | None) 
     return found
 
 
-def _reading_warnings(features: list[Feature]) -> list[str]:
-    found = []
-    if count := sum(bool(feature.problem) for feature in features):
-        found.append(f"Zones that are not measured: {count:,} of {len(features):,}. {describe_problems(features)}")
-    if count := sum(feature.point is not None for feature in features):
-        found.append(f"Points that are measured as circles of their area, or of 4 ha if they give none: {count:,}.")
-    if count := sum(feature.geometry.geom_type.endswith("Point") for feature in features):
-        found.append(f"Points with no area: {count:,}. One pixel cannot clear a plot, so add a column `area_ha`.")
-    return found
-
-
 def _stacked(steps_columns: list[dict[str, Any]]) -> pd.DataFrame:
     return pd.concat(map(pd.DataFrame, steps_columns)).sort_index(kind="stable")
 
@@ -307,4 +294,4 @@ def _divide(part: Column, whole: Column) -> Column:
 
 
 def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
-    return table.round(6).astype(object).where(table.notna(), None).to_dict("records")
+    return as_records(table.round(6))

@@ -12,6 +12,7 @@ from pyproj import Geod
 from canopycube.analysis.objects.sieve import Sieve
 from canopycube.analysis.seen import VIEW_VARIABLES, Evidence
 from canopycube.analysis.stats.degradation import degradation_areas, forest_sums
+from canopycube.analysis.stats.kinds import FOREST_SPLITS, LOSS_SPLITS, split_areas
 from canopycube.analysis.windows import Window
 from canopycube.cube.modis import pixel_shares
 from canopycube.cube.schema import FOREST_LIKELIHOOD, Change
@@ -120,6 +121,8 @@ class Survey:
         masks = {"forest": forest, "non_forest": seen & ~forest & ~water, "water": water, "unobserved": ~seen}
         for name, mask in masks.items():
             yield Figure("epoch", epoch, f"{name}_ha"), self.hectares * mask
+        for column, layer in split_areas(FOREST_SPLITS, self.window, epoch, self.hectares * forest):
+            yield Figure("epoch", epoch, column), layer
         if self.question.has_fractions:
             for column, layer in forest_sums(self.window, epoch, self.hectares * forest):
                 yield Figure("epoch", epoch, column), layer
@@ -141,6 +144,8 @@ class Survey:
         for column, changed in (("edge_before_km", Change.LOSS), ("edge_after_km", Change.GAIN)):
             yield Figure("period", period, column), _edge(stable | (framed == changed.value), observed, *sides_km)
         if (lost := change == Change.LOSS.value).any():
+            for column, layer in split_areas(LOSS_SPLITS, self.window, period, self.hectares * lost):
+                yield Figure("period", period, column), layer
             # A clearing seen to happen inside an epoch may have no earlier view.
             previous = np.nan_to_num(self.last_seen[lost], nan=self.question.epoch_middles[index])
             years = (day[lost] - previous).astype(float) / _DAYS_A_YEAR

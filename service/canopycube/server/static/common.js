@@ -12,6 +12,9 @@ export const quiet = (text) => element("p", { className: "quiet" }, text);
 export const warning = (text) => element("p", { className: "warning" }, text);
 export const problem = (error) => element("p", { className: "problem", role: "alert" }, error.message);
 
+/** An SVG that the service drew, which holds no text of a user's. */
+export const drawing = (svg) => new DOMParser().parseFromString(svg, "image/svg+xml").documentElement;
+
 export function table(header, rows) {
   const line = (tag, cells) => element("tr", {}, cells.map((cell) => element(tag, {}, cell ?? "–")));
   const lines = [header && line("th", header), ...rows.map((row) => line("td", row))];

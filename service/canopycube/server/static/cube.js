@@ -1,6 +1,7 @@
 // A cube as a map. The choices are kept in the address, so that a view can be shared.
 
-import { address, byId, element, fill, fillLater, get, moment, offer, post, quiet, request, shortPath, warning } from "./common.js";
+import { showAlerts } from "./alerts.js";
+import { address, byId, drawing, element, fill, fillLater, get, moment, offer, post, quiet, request, shortPath, warning } from "./common.js";
 import { drawBox, drawShape, isDrawing } from "./drawing.js";
 import { boundsOf, frame, map, OUTLINE } from "./map.js";
 import { showSwipe } from "./swipe.js";
@@ -17,6 +18,8 @@ export async function open(choices) {
   [cube, point, region] = [opened, null, null];
   [tiles, pin, area].forEach((group) => group.addTo(map));
   fields.compare.checked = choices.has("before");
+  fields.since.value = "";
+  byId("alerts").open = cube.versions.length > 1;
   frame(boundsOf(cube.bounds));
   showVersion(choices.get("layer"), choices.get("step"), choices.get("before"));
 }
@@ -25,6 +28,7 @@ export function close() {
   cube = null;
   [tiles, pin, area].forEach((group) => group.clearLayers().remove());
   showSwipe();
+  showAlerts(null);
 }
 
 const describe = (id, version) => get(`cubes/${encodeURIComponent(id)}?${new URLSearchParams(version ? { version } : {})}`);
@@ -44,6 +48,7 @@ function showVersion(layer, step, before) {
   fill(byId("cube-warnings"), cube.warnings.map(warning));
   fill(byId("download-note"));
   showLayer(step, before);
+  showAlerts(layerNamed("change") && path);
   showPixel();
   showHectares();
 }
@@ -109,7 +114,11 @@ function showPixel() {
   if (!point) return fill(byId("pixel"), quiet("Click the map for a pixel's history."));
   pin.addLayer(L.circleMarker(point, { radius: 7, color: "#fff", weight: 3, fillColor: OUTLINE.color, fillOpacity: 1, interactive: false }));
   const { lng: lon, lat } = point.wrap();
-  return fillLater(byId("pixel"), "Reading…", async () => pixelTables(lon, lat, await get(path("pixel", { lon, lat }))));
+  return fillLater(byId("pixel"), "Reading…", async () => {
+    const rows = await get(path("pixel", { lon, lat }));
+    const chart = layerNamed("cover") && drawing(await (await request(path("chart.svg", { lon, lat }))).text());
+    return pixelTables(lon, lat, rows, chart);
+  });
 }
 
 function showHectares() {

@@ -5,17 +5,27 @@ import { element, figure, quiet, table, warning, words } from "./common.js";
 const LEADING = { date: "seen on", forest_likelihood: "forest likelihood", change: "change" };
 const COVER = ["forest", "non_forest", "water", "unobserved"];
 const CHANGE = ["loss", "gain", "unobserved"];
+const KINDS = ["undisturbed_forest", "regrowth_forest"];
+const LOSS_KINDS = ["undisturbed_loss", "regrowth_loss", "provisional_loss"];
 
 const shown = (value) => (typeof value === "string" ? words(value) : value);
 
-export function pixelTables(lon, lat, rows) {
+/** The pixel's first loss, and its latest if that is another. */
+function losses({ loss_after, loss_by, alert_last_forest, alert_first_seen, alert_status }) {
+  const status = alert_first_seen ? ` (${alert_status})` : "";
+  const first = loss_by && `Lost between ${loss_after} and ${loss_by}`;
+  if (!alert_first_seen || alert_first_seen === loss_by) return first ? [first + status] : [];
+  return [first, `Lost ${first ? "again " : ""}between ${alert_last_forest} and ${alert_first_seen}${status}`].filter(Boolean);
+}
+
+export function pixelTables(lon, lat, rows, chart) {
   const names = Object.keys(rows[0]).filter((name) => name !== "epoch");
   const known = names.filter((name) => name in LEADING);
   const leading = known.length ? known : names.slice(0, 3);
-  const { loss_after: after, loss_by: by } = rows[0];
   const everything = names.toSorted().map((name) => [words(name), ...rows.map((row) => shown(row[name]))]);
   return [
-    by && element("p", {}, element("strong", {}, `Lost between ${after} and ${by}`)),
+    ...losses(rows[0]).map((text) => element("p", {}, element("strong", {}, text))),
+    chart,
     table(
       ["epoch", ...leading.map((name) => LEADING[name] ?? words(name))],
       rows.map((row) => [row.epoch, ...leading.map((name) => shown(row[name]))]),
@@ -50,6 +60,8 @@ export function areaTables(zone) {
     quiet(`The drawn area: ${figure(zone.area_ha)} ha`),
     zone.status !== "inside" && warning(`The area is ${zone.status}. Only what the cube maps is counted.`),
     ...bothTables(named("epoch"), named("period"), "_ha"),
+    "regrowth_loss_ha" in zone && classTable("period", named("period"), LOSS_KINDS, "_ha"),
+    "regrowth_forest_ha" in zone && classTable("epoch", named("epoch"), KINDS, "_ha"),
   ];
 }
 

@@ -1,0 +1,1 @@
+"""Alerts: the patches of loss that are new, confirmed or withdrawn since a version or a day."""
