@@ -28,15 +28,25 @@ def has_hdf_wheel(system, python):
 
 def fault(system, python, versions):
     """What is wrong with this install, or None."""
-    command = [sys.executable, "-m", "uv", "pip", "compile", "pyproject.toml", "--quiet", "--only-binary", ":all:"]
-    command += ["--python-platform", SYSTEMS[system], "--python-version", python, *VERSIONS[versions]]
-    environment = os.environ | {"MACOSX_DEPLOYMENT_TARGET": "14.0"}
-    resolved = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
-    if resolved.returncode:
-        return resolved.stderr
-    if has_hdf_wheel(system, python) and "pyhdf==" not in resolved.stdout:
+    options = "--python-platform", SYSTEMS[system], "--python-version", python, *VERSIONS[versions]
+    try:
+        from_wheels, plain = resolve(*options, "--only-binary", ":all:"), resolve(*options)
+    except subprocess.CalledProcessError as error:
+        return error.stderr
+    # Unless it is told otherwise, pip prefers a newer source release to an older wheel.
+    if from_source := plain - from_wheels:
+        return f"pip would build {', '.join(sorted(from_source))}; wheels have {', '.join(sorted(from_wheels - plain))}"
+    if has_hdf_wheel(system, python) and not any(pin.startswith("pyhdf==") for pin in from_wheels):
         return "pyhdf is left out, although it has a wheel"
     return None
+
+
+def resolve(*options):
+    command = [sys.executable, "-m", "uv", "pip", "compile", "pyproject.toml", "--no-header", "--no-annotate", *options]
+    environment = os.environ | {"MACOSX_DEPLOYMENT_TARGET": "14.0", "UV_PYTHON_DOWNLOADS": "never"}
+    return set(
+        subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True, check=True).stdout.split()
+    )
 
 
 def main():

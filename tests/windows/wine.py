@@ -42,7 +42,7 @@ class Wine:
         packages = self._python / "Lib/site-packages"
         target = "--python-platform", "windows", "--python-version", "3.11", "--target", packages
         pinned = "--constraint", ROOT / "constraints.txt", "--reinstall-package", "canopycube"
-        _call(sys.executable, "-m", "uv", "pip", "install", "--quiet", *target, *pinned, ROOT)
+        _call(sys.executable, "-m", "uv", "pip", "install", "--quiet", "--no-python-downloads", *target, *pinned, ROOT)
         library = self._python / "bcryptprimitives.dll"
         _call(_COMPILER, "-shared", "-o", library, "-x", "c", "-", "-ladvapi32", input=_RANDOM_LIBRARY.encode())
         # Dask waits for the coarse tick of Windows's clock, which Wine's does not have. The file is a link into
