@@ -25,11 +25,13 @@ lint: $(VENV)/installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# COLD is only a yardstick, and has no wheel for some systems.
 accuracy: $(VENV)/installed
-	$(BIN)/python -m tests.benchmarks.accuracy
+	-$(BIN)/pip install --quiet --constraint constraints.txt --only-binary :all: pyxccd==1.1.0
+	$(BIN)/python -m tests.benchmarks.accuracy $(ARGS)
 
-benchmark: $(VENV)/installed
-	$(BIN)/python -m tests.benchmarks.speed
+benchmark: $(VENV)/installed $(BIN)/weed
+	$(BIN)/python -m tests.benchmarks.speed $(ARGS)
 
 $(VENV)/installed-plain: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)

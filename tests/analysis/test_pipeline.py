@@ -1,7 +1,6 @@
 """Answers from a cube that the real pipeline made, on simulated scenes."""
 
-import subprocess
-import sys
+import shutil
 from pathlib import Path
 
 import nbformat
@@ -19,6 +18,7 @@ from canopycube.cube.schema import Change
 from canopycube.cube.versions import read_record
 from canopycube.demo import Landscape
 from tests.analysis.coverage import covered_share
+from tests.benchmarks.scored import frontier
 from tests.cases import f1
 
 NOTEBOOK = Path(__file__).parents[2] / "docs/examples/first-questions.ipynb"
@@ -57,8 +57,8 @@ def test_the_example_notebook_runs(case_cube, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_interval_holds_the_true_loss_of_a_frontier(shared, client, tmp_path):
-    subprocess.run([sys.executable, shared / "cases/frontier/make.py", tmp_path / "case", "--seed", "0"], check=True)
+def test_the_interval_holds_the_true_loss_of_a_frontier(client, tmp_path):
+    shutil.copytree(frontier(), tmp_path / "case")
     canopycube.run(tmp_path / "case/job.toml", client)
     cube = canopycube.open(tmp_path / "case/cube")
     with rasterio.open(tmp_path / "case/truth/change-2008-2019.tif") as raster:

@@ -1,12 +1,14 @@
 """The accuracy table: `python -m tests.benchmarks.accuracy [--compare] [PART]...`.
 
 --compare adds the paper preset and baseline.py, which takes minutes for each frontier.
+Real data is downloaded unless there is a local copy. A part that cannot have its data says so, and the rest go on.
 """
 
 import argparse
 import csv
 import datetime as dt
 import json
+import sys
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,11 +23,21 @@ from canopycube.demo import Landscape
 from canopycube.demo.products import write_raster
 from canopycube.engine.cluster import local_cluster
 from canopycube.job.epochs import Epoch
-from tests.benchmarks.scored import CASES, SHARED, frontier, print_row, python, require_cases, score
+from tests.benchmarks.cases.downloads import LOCAL_COPY, DataError, PublicFile
+from tests.benchmarks.cases.histories import SETS, load_histories
+from tests.benchmarks.cases.score import score
+from tests.benchmarks.cases.yardsticks import score_yardsticks
+from tests.benchmarks.scored import BASELINE, CASES, frontier, mosaic, print_row, python
 from tests.cases import f1, stored
 
 FRESH_SEEDS = range(101, 106)
 MASK_CLOUD, MASK_SHADOW = 4, 0
+# The German Aerospace Center's chips, Apache-2.0.
+CLOUD_CHIPS = "dlr-eoc/ukis-csmask", "bcd8ea0ec73f588a8b58b334a92b85c96b00b6a2"
+CLOUD_HASHES = {
+    "landsat5": "9e9387fc2236c7a0d9da68d88f027865343750e731ec7f8124547cf7c22c46bf",
+    "landsat7": "81cccaf46333d512a26580a1b5e12f2a7823634abe0c83d6973fda3ca2079299",
+}
 
 
 @dataclass
@@ -44,7 +56,7 @@ class Bench:
         cube = self.run(case)
         columns = [score(case, cube)]
         if self.compare and compare:
-            python(CASES / "baseline.py", case / "job.toml", baseline := self.scratch / f"{case.name}.zarr")
+            python(BASELINE, case / "job.toml", baseline := self.scratch / f"{case.name}.zarr")
             columns += [score(case, self.run(case, "preset=paper")), score(case, baseline)]
         for name in columns[0]:
             if any(part in name for part in names):
@@ -80,7 +92,17 @@ def split(bench):
     print_row(case.name, "2019 split in two, share of forest mapped as loss", f"{share:.5f}")
 
 
+def histories(bench):
+    for name in SETS:
+        bench.report(mosaic(name), "f1", "kept", "false_gain", compare=False)
+        for yardstick, figures in score_yardsticks(load_histories(name)).items():
+            for figure, value in figures.items():
+                if figure.endswith(("f1", "kept")):
+                    print_row(name, f"{figure} of the yardstick {yardstick}", float(value))
+
+
 def real(bench):
+    bench.report(CASES / "brumadinho", "_ha")
     bench.report(CASES / "gewata", "cover")
     bench.report(CASES / "porto-velho", "cover", "share")
     bench.report(CASES / "prodes-pixels", "loss")
@@ -109,7 +131,8 @@ def given_labels(bench):
 def clouds(bench):
     """Each chip is a job of one scene, with no quality or thermal band, under a reference of unbroken forest."""
     for sensor, name in (("LT05", "landsat5"), ("LE07", "landsat7")):
-        chip, case = np.load(SHARED / f"formats/clouds/{name}.npz"), bench.scratch / name
+        public = PublicFile(*CLOUD_CHIPS, f"tests/testfiles/{name}.npz", CLOUD_HASHES[name])
+        chip, case = np.load(public.fetch(LOCAL_COPY / f"formats/clouds/{name}.npz")), bench.scratch / name
         grid, mask = Landscape(chip["img"].shape[:2]).grid, chip["msk"].squeeze()
         case.mkdir()
         place = {"height": grid.height, "width": grid.width, "crs": str(grid.crs), "transform": grid.transform}
@@ -132,16 +155,26 @@ def clouds(bench):
 
 
 def main():
-    parts = {part.__name__: part for part in (real, given_labels, clouds, seeds, yearly, split)}
+    parts = {part.__name__: part for part in (histories, real, given_labels, clouds, seeds, yearly, split)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--compare", action="store_true")
     arguments = parser.parse_args()
-    require_cases()
+    if unknown := set(arguments.parts) - parts.keys():
+        parser.error(f"there is no part {', '.join(unknown)}")
+    failed = False
     print_row("case", "figure", "default", *(("paper preset", "baseline.py") if arguments.compare else ()))
     with local_cluster(2) as client, tempfile.TemporaryDirectory() as scratch:
         for name in arguments.parts or parts:
-            parts[name](Bench(client, Path(scratch), arguments.compare))
+            if parts[name] in (real, given_labels) and not CASES.is_dir():
+                print_row(name, "left out: its images have no public source, and there is no local copy")
+                continue
+            try:
+                parts[name](Bench(client, Path(scratch), arguments.compare))
+            except DataError as error:
+                print_row(name, f"failed: {error}")
+                failed = True
+    sys.exit(failed)
 
 
 if __name__ == "__main__":

@@ -24,7 +24,8 @@ from canopykernels.imagery import spectra
 from canopykernels.imagery.observation import N_BANDS
 from canopykernels.imagery.terrain import METHODS
 from tests.benchmarks.accuracy import Bench
-from tests.benchmarks.scored import CASES, frontier, print_row, require_cases, score
+from tests.benchmarks.cases.score import score
+from tests.benchmarks.scored import CASES, frontier, print_row, require_cases
 from tests.cases import f1
 from tests.pipelines.optical import scenes
 

@@ -1,0 +1,1 @@
+"""Cases with known answers, their scorer, and the yardsticks that canopycube is compared with."""
