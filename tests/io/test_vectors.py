@@ -77,6 +77,18 @@ def test_a_point_is_a_circle_of_its_size(tmp_path, header, cells, expected_ha):
     assert feature.geometry.centroid.coords[0] == pytest.approx((-64.03, -8.69), abs=2e-4)
 
 
+def test_corners_side_by_side_or_one_to_a_row(tmp_path):
+    across = ",".join(f"Lat {at},Lon {at}" for at in range(1, 6)) + "\n" + ",".join(f"{y},{x}" for x, y in RING[:4])
+    corners = [f"{name},{at},{x},{y}\n" for name in "ab" for at, (x, y) in enumerate(RING[:4])]
+    down = "plot,vertex_index,lon,lat\n" + "".join(corners)
+    assert [feature.geometry.equals(PLOT) for feature in read(tmp_path, across)] == [True]
+    assert [feature.geometry.equals(PLOT) for feature in read(tmp_path, down)] == [True, True]
+
+
+def test_a_row_of_totals_is_no_plot(tmp_path):
+    assert len(read(tmp_path, "id,lon,lat,ha\na,-64,-8,1\nb,-63,-9,2\nTotal,-127,-17,3\n")) == 2
+
+
 def test_the_eu_point_with_extra_brackets_and_no_area_has_four_hectares(tmp_path):
     point = {"type": "Point", "coordinates": [[-64.03, -8.69]]}
     (feature,) = read(tmp_path, collection(point, ProductionPlace="a"), "a.json")

@@ -1,6 +1,7 @@
 """Zones and regions, from whatever a user has at hand, and their place on a cube's grid."""
 
 import os
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -97,7 +98,8 @@ def name_field(features: Sequence[Feature], id_field: str | None) -> str | None:
 def _as_name(value: Any, position: int) -> str:
     if value is None or value == "":
         return f"unnamed {position}"
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+    whole = int(value) if isinstance(value, float) and value.is_integer() else value
+    return unicodedata.normalize("NFC", str(whole))
 
 
 def lonlat_bounds(grid: GeoBox) -> list[float]:

@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 from canopycube.errors import InputError
@@ -19,6 +20,7 @@ _MAX_POINT_HA = 100_000
 _LONGITUDES = ({"longitude", "longitud", "lon", "long", "lng", "bujur"}, {"x", "easting", "xcoord"})
 _LATITUDES = ({"latitude", "latitud", "lat", "lintang"}, {"y", "northing", "ycoord"})
 _GEOMETRIES = {"geometry", "geom", "wkt", "geo", "geojson", "geoshape", "polygon", "coordinates"}
+_ONE_CORNER = ({"vertex"}, {"vertice"}, {"corner"}, {"sommet"})
 _CRS = {"crs", "epsg", "srid"}
 _AREAS = {"area", "size", "superficie", "surface", "luas", "flache"}
 _RADII = {"radius", "raio", "radio", "rayon", "buffer"}
@@ -59,7 +61,10 @@ def rank_header(cells: list[str]) -> int:
 
 
 class PlaceColumns:
-    """Where the rows of a table keep their geometry: as text in one column, or as a longitude and a latitude."""
+    """Where a table keeps its geometry: as text in one column, or as longitudes and latitudes.
+
+    A boundary's corners may stand side by side, in numbered columns, or one to a row, with a number in `corner`.
+    """
 
     def __init__(self, rows: Sequence[Mapping[str, str]]) -> None:
         titles = list(rows[0]) if rows else []
@@ -67,19 +72,31 @@ class PlaceColumns:
         self.shapes = written or [title for title in titles if words_of(title) and words_of(title) <= _GEOMETRIES]
         self.lon, self.lat = (_coordinate_column(titles, names) for names in (_LONGITUDES, _LATITUDES))
         self.crs = next((title for title in titles if words_of(title) & _CRS), None)
+        lons, lats = (_numbered_columns(titles, names) for names in (_LONGITUDES, _LATITUDES))
+        self._pairs = [(lons[number], lats[number]) for number in sorted(lons.keys() & lats.keys())]
+        counters = (title for title in titles if words_of(title) - {"index", "number", "no", "id"} in _ONE_CORNER)
+        self.corner = next((title for title in counters if all(row[title].isdigit() for row in rows)), None)
 
     def __bool__(self) -> bool:
-        return bool(self.shapes or (self.lon and self.lat))
+        return bool(self.shapes or self._pairs or (self.lon and self.lat))
 
-    def geometry(self, row: Mapping[str, str]) -> Any:
-        """A row's geometry as written. Of a boundary and a point, the boundary is taken."""
+    def features(self, rows: Sequence[Mapping[str, str]]) -> list[slice]:
+        """The rows of each feature. Another boundary starts wherever the corners' numbers start again."""
+        if self.shapes or not self.corner:
+            return [slice(at, at + 1) for at in range(len(rows))]
+        numbers = [int(row[self.corner]) for row in rows]
+        starts = [at for at, number in enumerate(numbers) if not at or number <= numbers[at - 1]]
+        return [slice(*ends) for ends in pairwise([*starts, len(rows)])]
+
+    def geometry(self, rows: Sequence[Mapping[str, str]]) -> Any:
+        """A feature's geometry as written. Of a boundary and a point, the boundary is taken."""
+        row = rows[0]
         if shape := max((row[title] for title in self.shapes), key=len, default=""):
             return shape
-        if not (self.lon and self.lat and (row[self.lon] or row[self.lat])):
-            return None
-        if self.lon == self.lat:
-            return {"type": "Point", "coordinates": _pair(self.lon, row[self.lon])}
-        return {"type": "Point", "coordinates": [_coordinate(title, row[title]) for title in (self.lon, self.lat)]}
+        places = _places([row], self._pairs)
+        if not places and self.lon and self.lat:
+            places = _places(rows, [(self.lon, self.lat)])
+        return {"type": "Point" if len(places) == 1 else "Polygon", "coordinates": places}
 
     def declared_crs(self, row: Mapping[str, str]) -> str | None:
         if not (text := row[self.crs] if self.crs else ""):
@@ -93,6 +110,20 @@ def _coordinate_column(titles: list[str], names: tuple[set[str], ...]) -> str | 
     # Of several, such as `lat` and `village lat`, the plainest title is the plot's own.
     found = ([title for title in titles if words_of(title) & spellings] for spellings in names)
     return min(next(filter(None, found), []), key=lambda title: len(words_of(title)), default=None)
+
+
+def _numbered_columns(titles: list[str], names: tuple[set[str], ...]) -> dict[int, str]:
+    found = ((re.fullmatch(r"([a-z]+)[\W_]*(\d+)", title.lower()), title) for title in titles)
+    return {int(match[2]): title for match, title in found if match and match[1] in set().union(*names)}
+
+
+def _places(rows: Sequence[Mapping[str, str]], columns: list[tuple[str, str]]) -> list[list[float]]:
+    return [
+        _pair(lon, row[lon]) if lon == lat else [_coordinate(lon, row[lon]), _coordinate(lat, row[lat])]
+        for row in rows
+        for lon, lat in columns
+        if row[lon] or row[lat]
+    ]
 
 
 def _pair(title: str, text: str) -> list[float]:

@@ -37,7 +37,7 @@ def parse_geometry(written: Any) -> tuple[Geometry, str | None]:
     try:
         if isinstance(written, Mapping):
             return _from_geojson(written), None
-        geometry = _from_text(written.strip()) if isinstance(written, str) else _from_wkb(written)
+        geometry = _from_text(" ".join(written.split())) if isinstance(written, str) else _from_wkb(written)
     except (KeyError, TypeError, IndexError, AttributeError, RecursionError, json.JSONDecodeError):
         raise ValueError("its geometry is not well formed") from None
     except (shapely.errors.ShapelyError, NotImplementedError):

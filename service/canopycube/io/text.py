@@ -18,6 +18,7 @@ from canopycube.io.confinement import permit
 from canopycube.io.storage import filesystem, is_url, without_secrets
 
 MAX_TEXT_BYTES = 64 * 2**20
+TOTALS = ("total", "totals", "row_total", "column_total", "grand_total", "sum")
 _HEADER_WITHIN = 30
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -63,6 +64,11 @@ class Table:
         if repeated := [column for column in keys if column and keys.count(column) > 1]:
             raise InputError(f"{name} has two columns named {repeated[0]!r}; remove or rename one")
         return [_row(keys, cells, line, name) for line, cells in self.records]
+
+    def without_total(self) -> Table:
+        """Leave out a last row that is named as the sum of the others."""
+        is_total = bool(self.records) and normal_key(next(filter(None, self.records[-1][1]), "")) in TOTALS
+        return Table(self.header, self.records[:-1]) if is_total else self
 
     def by_title(self) -> list[dict[str, str]]:
         """The rows under their own titles. A column whose title is missing or taken gets its number."""

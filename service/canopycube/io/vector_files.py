@@ -18,7 +18,7 @@ GEOPACKAGE_MAGIC = b"SQLite format 3"
 ZIP_MAGIC = b"PK\3\4"
 _WORKBOOK_MEMBERS = {"xl/workbook.xml": ".xlsx", "content.xml": ".ods"}
 _VECTOR_SUFFIXES = (".shp", ".gpkg", ".geojson", ".kml", ".gpx")
-_TABLE_SUFFIXES = (".csv", ".xlsx", ".ods")
+_OTHER_SUFFIXES = (".json", ".csv", ".xlsx", ".ods")
 
 Files = dict[str, bytes]
 
@@ -49,12 +49,12 @@ def read_files(location: str) -> Files:
 
 
 def dataset_names(files: Files) -> list[str]:
-    """The files that are not companions of another. A table beside a map is taken for its documentation."""
+    """The files that are not companions of another. JSON or a table beside a map is taken for its documentation."""
     names = sorted(files.keys() - {file + LOG_SUFFIX for file in files})
     if len(names) == 1:
         return names
     vectors = [name for name in names if name.endswith(_VECTOR_SUFFIXES)]
-    return vectors or [name for name in names if name.endswith(_TABLE_SUFFIXES)]
+    return vectors or [name for name in names if name.endswith(_OTHER_SUFFIXES)]
 
 
 def workbook_suffix(content: bytes, name: str) -> str | None:
@@ -98,7 +98,7 @@ def _archive(content: bytes, name: str) -> zipfile.ZipFile:
 
 def _members(content: bytes, name: str) -> Files:
     with _archive(content, name) as archive:
-        suffixes = (*SHAPEFILE_PARTS, *_VECTOR_SUFFIXES, *_TABLE_SUFFIXES, f".gpkg{LOG_SUFFIX}")
+        suffixes = (*SHAPEFILE_PARTS, *_VECTOR_SUFFIXES, *_OTHER_SUFFIXES, f".gpkg{LOG_SUFFIX}")
         named = [(_plain_name(member.filename), member) for member in archive.infolist()]
         wanted = [(plain, member) for plain, member in named if _is_wanted(plain, suffixes)]
         if len(dict(wanted)) < len(wanted):

@@ -22,6 +22,7 @@ from canopycube.io.text import Table
 
 MAX_VERTICES = 2_000_000
 REPAIRED = "its boundary crosses itself, and was repaired"
+NO_AREA = "since it declares no area"
 _NOWHERE = shapely.Polygon()
 # Vertices along one line enclose no more than rounding errors: about a hundredth of a square metre.
 _LEAST_SQUARE_DEGREES = 1e-12
@@ -53,7 +54,7 @@ class Feature:
     def widened(self, hectares: float | None) -> Feature:
         """This point as a circle of that area, or of the EU's default."""
         area = hectares or DEFAULT_POINT_HA
-        note = f"a point, taken as a circle of {area:.4g} ha" + ("" if hectares else " since it declares no area")
+        note = f"a point, taken as a circle of {area:.4g} ha" + ("" if hectares else f" {NO_AREA}")
         circle = split_at_antimeridian(circles(self.geometry, area))
         return replace(self, geometry=circle, note=note, point=self.geometry, point_ha=area)
 
@@ -105,7 +106,7 @@ def describe_problems(features: Sequence[Feature]) -> str:
 
 def _entries(layer: Layer | Table, name: str) -> Iterator[tuple[dict[str, Any], _Parse]]:
     if isinstance(layer, Table):
-        yield from _table_entries(layer)
+        yield from _table_entries(layer.without_total())
     elif any(record.geometry for record in layer.records):
         if layer.crs is None:
             raise InputError(f"{name} does not say which coordinate system it is in; assign one and save it again")
@@ -116,13 +117,13 @@ def _table_entries(table: Table) -> Iterator[tuple[dict[str, Any], _Parse]]:
     rows = table.by_title()
     columns = PlaceColumns(rows)
 
-    def parse(row: dict[str, str], cells: list[str]) -> tuple[shapely.Geometry, str]:
-        if any(cells[len(table.header) :]):
+    def parse(own: slice) -> tuple[shapely.Geometry, str]:
+        if any(any(cells[len(table.header) :]) for _, cells in table.records[own]):
             raise ValueError("its row has more cells than the header; quote cells that hold the separator")
-        return _parse(columns.geometry(row), columns.declared_crs(row) or LONLAT)
+        return _parse(columns.geometry(rows[own]), columns.declared_crs(rows[own.start]) or LONLAT)
 
     if columns:
-        yield from ((row, partial(parse, row, cells)) for row, (_, cells) in zip(rows, table.records))
+        yield from ((rows[own.start], partial(parse, own)) for own in columns.features(rows))
 
 
 def _parse(written: Any, crs: str) -> tuple[shapely.Geometry, str]:

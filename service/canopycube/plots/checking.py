@@ -9,6 +9,7 @@ from pathlib import Path
 
 import dask
 import pandas as pd
+import shapely
 import xarray as xr
 from distributed import Client
 
@@ -20,6 +21,7 @@ from canopycube.errors import InputError
 from canopycube.io.outputs import delivered, destination
 from canopycube.io.spreadsheets import to_csv
 from canopycube.io.storage import resolve
+from canopycube.io.vectors import NO_AREA
 from canopycube.job import Job
 from canopycube.plots import CUT_OFF, PAGES, TOLERANCE_HA, eu
 from canopycube.plots.mapping import plot_job, without_strays
@@ -29,6 +31,8 @@ from canopycube.plots.tables import with_own_columns, write_geopackage, write_wo
 from canopycube.plots.verdicts import RESULTS, judge, missing_side
 
 FILES = ("report.html", "results.xlsx", "results.csv", "results.gpkg", "eu-plots.geojson")
+# The third decimal of a degree is 110 m, which is the radius of a plot of 4 ha.
+_COARSE_DECIMALS = 3
 
 
 def check_plots(
@@ -118,7 +122,12 @@ def _warnings(request: Request, cube: xr.Dataset, geojson: Path) -> Iterator[str
     if repeated := [name for name, count in Counter(request.ids).items() if count > 1]:
         yield (
             f"Ids that stand on several rows: {len(repeated):,}, such as {repeated[0]!r}. Each row is checked as a "
-            "plot of its own, so give a boundary as one polygon and not as a row for each corner."
+            "plot of its own. If the rows are the corners of one boundary, number them in a column `vertex`."
         )
+    if count := sum(NO_AREA in (plot.note or "") for plot in request.plots):
+        yield f"Points with no area, checked as circles of 4 ha: {count:,}. Give theirs in a column `area_ha`."
+    points = shapely.get_coordinates([plot.point for plot in request.plots])
+    if count := int((points == points.round(_COARSE_DECIMALS)).all(axis=1).sum()):
+        yield f"Points with {_COARSE_DECIMALS} decimals or fewer, whose circles may miss the plot: {count:,}. Give six."
     if (size := geojson.stat().st_size) > eu.MAX_BYTES:
         yield f"{geojson.name} has {size / 1e6:.0f} MB, and the EU's system takes {eu.MAX_BYTES / 1e6:.0f}. Split it."

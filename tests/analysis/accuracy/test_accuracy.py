@@ -258,6 +258,7 @@ def test_points_that_are_unknown_or_deleted_are_owned_up_to(assess, labelled):
     [
         (lambda points: points.replace({"reference": {"loss": "cleared"}}), "'cleared'"),
         (lambda points: pd.concat([points, points[:1]]), "same pixel"),
+        (lambda points: points[:0], "no rows"),
         (lambda points: points.assign(version="v2"), "not in the stratum"),
         (lambda points: points[points["stratum"] != "loss"], "'loss' has 0"),
     ],

@@ -23,12 +23,11 @@ from canopycube.io.files import file_name, stat
 from canopycube.io.plot_columns import words_of
 from canopycube.io.spreadsheets import amounts, read_rows, whole_numbers
 from canopycube.io.storage import resolve
-from canopycube.io.text import Row, normal_key
+from canopycube.io.text import TOTALS, Row, normal_key
 
 _ADVISED_POINTS = 20
 _DESCRIPTIONS = {"pixel", "pixels", "px", "npix", "pixeles", "count", "code", "codigo", "id", "value", "gridcode"}
 _DESCRIPTIONS |= {"ha", "hectares", "km2", "class", "classe", "clase", "weight", "wi", "share", "proportion", "percent"}
-_TOTALS = ("total", "totals", "row_total", "column_total", "grand_total", "sum")
 
 
 def assess_sample(location: str, sample: str, version: VersionChoice = None) -> dict[str, Any]:
@@ -94,11 +93,11 @@ def assess_rows(rows: Sequence[Row], design: Census, assessed: Census) -> dict[s
 
 def assess_counts(location: str) -> dict[str, Any]:
     """Assess a table with the columns `map`, `mapped_ha` and one for each reference class."""
-    rows = [row for row in read_rows(location, ("map", "mapped_ha")) if normal_key(row["map"]) not in _TOTALS]
+    rows = [row for row in read_rows(location, ("map", "mapped_ha")) if normal_key(row["map"]) not in TOTALS]
     if not rows:
         raise InputError("The counts have no rows. Add one for each class of the map.")
     mapped = {normal_key(row["map"]) for row in rows}
-    others = [column for column in rows[0] if column not in ("map", "mapped_ha", *_TOTALS)]
+    others = [column for column in rows[0] if column not in ("map", "mapped_ha", *TOTALS)]
     columns = [column for column in others if column in mapped or any(row[column][:1].isdigit() for row in rows)]
     described = [column for column in columns if column not in mapped and _describes_rows(column, rows, mapped)]
     columns = [column for column in columns if column not in described]

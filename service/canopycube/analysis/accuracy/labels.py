@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from canopycube.analysis.accuracy.strata import UNOBSERVED, Theme
 from canopycube.errors import InputError
 from canopycube.io.spreadsheets import read_rows
-from canopycube.io.text import Row, normal_key
+from canopycube.io.text import TOTALS, Row, normal_key
 
 UNKNOWN = "unknown"
 _REQUIRED = ("id", "layer", "version", "row", "col", "points", "stratum")
@@ -19,7 +19,9 @@ _MAPS_OWN = ("map", "stratum")
 
 
 def read_sample(location: str) -> list[Row]:
-    return read_rows(location, _REQUIRED, _as_drawn)
+    if not (rows := [row for row in read_rows(location, _REQUIRED, _as_drawn) if normal_key(row["id"]) not in TOTALS]):
+        raise InputError("The sample has no rows. Give the points that `canopycube sample` drew, with their labels.")
+    return rows
 
 
 def _as_drawn(header: list[str]) -> list[str]:
@@ -98,4 +100,4 @@ def _agreed(rows: Sequence[Row], labels: list[str]) -> tuple[list[Row], list[str
 
 
 def plain(label: str) -> str:
-    return normal_key(label).replace("_", "").lstrip("'")
+    return normal_key(label).replace("_", "").lstrip("'").rstrip(".")
