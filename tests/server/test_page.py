@@ -1,5 +1,6 @@
 """The page in a real Chromium."""
 
+import datetime as dt
 import json
 import re
 import shutil
@@ -18,6 +19,7 @@ from tests.analysis import cubes
 from tests.analysis.alerts.watched import Watched
 from tests.processes import wait_until
 from tests.server.services import TOKEN
+from tests.sources.sentinel import Tile, forest, write_safe
 
 MARKUP = '<img src=x onerror="document.title=1"> & <b>bold</b>'
 _PATIENCE_MS = 300_000
@@ -179,6 +181,27 @@ def test_a_job_from_scratch_on_a_phone(page, job):
     form.get_by_role("button", name="Show the plan").click()
     expect(page.locator("#plan tr", has_text="Area")).to_contain_text(re.compile(r"Area1(0[4-9]|1[0-2]) km²"))
     assert page.evaluate("() => [document.body, document.querySelector('main')].map((e) => e.scrollWidth)") == [390] * 2
+
+
+def test_a_job_of_two_sensors_up_to_the_newest_scene(page, service, job):
+    tile = Tile(forest(), dt.date(2022, 9, 1), corner=(423_000, 9_067_000))
+    write_safe(service.root / "sentinel", tile, zipped=True)
+    page.goto("/#new")
+    form = page.locator("#new")
+    expect(page.locator("#roots")).to_contain_text("Paths are")
+    values = {
+        "title": "two",
+        "output": "two",
+        "years": "2016, 2022-",
+        "landsat": "case/scenes",
+        "sentinel2": "sentinel",
+    }
+    values |= {"reference": "case/tree-cover.tif"} | dict(zip(("west", "south", "east", "north"), job["region"]))
+    for name, value in values.items():
+        form.locator(f"[name={name}]").fill(str(value))
+    form.get_by_role("button", name="Show the plan").click()
+    expect(page.locator("#plan tr", has_text="Scenes in 2022")).to_contain_text("3 Landsat, 1 Sentinel-2")
+    expect(page.locator("#plan tr", has_text="Tiles of scenes")).to_contain_text("20LMR/R053")
 
 
 def test_the_api_docs_need_no_other_host(page):

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import rasterio
-import rasterio.shutil
 import shapely
 from affine import Affine
 from rasterio.transform import array_bounds
@@ -84,18 +83,13 @@ class Tile:
         return np.nan_to_num(counts.clip(1, 60_000)).astype("uint16")
 
 
-def write_item(folder, tile, dialect, base, block=64):
+def write_item(folder, tile, dialect, base, block=128):
     """Write a tile's Cloud-Optimized GeoTIFFs under `folder`, and return its item with addresses under `base`."""
     keeps_offset, flag = DIALECTS[dialect]
     is_azure, assets = dialect == "planetary-computer", {}
     for band, key in zip((*BANDS, "SCL"), (*COMMON, "scl")):
         metres, path = 10 if band in BANDS[:3] else 20, f"{dialect}/{tile.name}/{band}.tif"
-        options = {"nodata": 0, "blockxsize": block, "blockysize": block, "predictor": 2, "zlevel": 1}
-        write_raster(folder / path, tile.counts(band, metres, keeps_offset), tile.transform(metres), CRS, **options)
-        with rasterio.open(folder / path, "r+") as file:
-            file.build_overviews([2, 4], rasterio.enums.Resampling["nearest" if band == "SCL" else "average"])
-        rasterio.shutil.copy(folder / path, folder / "copy.tif", tiled=True, copy_src_overviews=True, **_like(options))
-        (folder / "copy.tif").replace(folder / path)
+        write_cog(folder / path, tile.counts(band, metres, keeps_offset), tile.transform(metres), block)
         stated = {} if is_azure else {"raster:bands": [{"scale": 0.0001, "offset": -0.1 * tile.has_offset}]}
         assets[band if is_azure else key] = {"href": f"{base}/{path}"} | stated
     assets["B08" if is_azure else "nir"] = {"href": f"{base}/the-broad-band-is-not-to-be-read.tif"}
@@ -123,8 +117,12 @@ def write_item(folder, tile, dialect, base, block=64):
     }
 
 
-def _like(options):
-    return {key: value for key, value in options.items() if key != "nodata"} | {"compress": "deflate"}
+def write_cog(path, counts, transform, block):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    options = {"nodata": 0, "blocksize": block, "compress": "deflate", "level": 1, "predictor": 2, "overview_count": 2}
+    options["overview_resampling"] = "nearest" if counts.dtype == "uint8" else "average"
+    with rasterio.open(path, "w", "COG", *counts.shape[::-1], 1, CRS, transform, counts.dtype, **options) as file:
+        file.write(counts, 1)
 
 
 def write_safe(folder, tile, zipped=False):

@@ -76,7 +76,8 @@ def instrument_of(sensor: str) -> Instrument:
 
 def count_by_family(sensors: Iterable[str]) -> dict[str, int]:
     """Count scenes by their family's title, or by their sensor's own name where it is of none."""
-    return dict(Counter(family.title if (family := _look_up(name)[0]) else name for name in sensors))
+    titles = (family.title if (family := _look_up(name)[0]) else name for name in sensors)
+    return dict(Counter(sorted(titles)))
 
 
 def credits_for(sensors: Iterable[str]) -> list[str]:

@@ -11,7 +11,7 @@ from scipy import ndimage
 import canopycube
 from canopycube.demo import products
 from canopycube.demo.landscape import Landscape
-from tests.cases import f1, on_cube_grid, stored
+from tests.cases import f1, stored
 from tests.sources.sentinel import Tile, write_item
 
 YEARS = (2019, 2020)
@@ -78,19 +78,26 @@ def sentinel_tile(frontier, acquisition):
     return Tile(reflectance, acquisition.date, classes=finer(classes, 0)[::2, ::2], corner=(left, top + 10_000_000))
 
 
-def write_frontier(folder, size, seed=0, share=USABLE_SHARE, block=256):
+def write_frontier(folder, size, seed=0, share=USABLE_SHARE):
     """Write both sensors' scenes, the tree cover, and a job that names no imagery yet."""
     frontier, rng = Frontier(Landscape((size, size), seed)), np.random.default_rng(seed)
     for acquisition in passes(rng, 16, share):
         products.write_scene(folder / "landsat", frontier.on(acquisition.date), acquisition)
-    tiles = (sentinel_tile(frontier, acquisition) for acquisition in passes(rng, 5, share))
-    items = [write_item(folder, tile, "collection-1", ".", block) for tile in tiles]
+    write_sentinel(folder, frontier, passes(rng, 5, share))
+    write_job(folder, frontier)
+    return frontier
+
+
+def write_sentinel(folder, frontier, acquisitions, block=256):
+    items = [write_item(folder, sentinel_tile(frontier, each), "collection-1", ".", block) for each in acquisitions]
     (folder / "items.json").write_text(json.dumps({"type": "FeatureCollection", "features": items}))
+
+
+def write_job(folder, frontier):
     products.write_tree_cover(folder / "tree-cover.tif", frontier.land, _BEFORE)
     region = list(frontier.land.grid[6:-6, 6:-6].geographic_extent.boundingbox)
     years = f"yearly = {{first = {YEARS[0]}, last = {YEARS[1]}}}"
     (folder / "job.toml").write_text(f'region = {region}\nreference.source = "tree-cover.tif"\n{years}\n')
-    return frontier
 
 
 def mixes(folder):
@@ -108,9 +115,11 @@ def run_mix(folder, name, client, *settings):
 def score(frontier, output):
     """A clearing that is never confirmed has an endless delay. Forest that is kept includes its edges."""
     cube = stored(output)
-    change, cleared_on = cube.change.values[0], on_cube_grid(frontier.cleared_on, frontier.land, cube)
+    grid = frontier.land.grid.transform
+    under = np.ix_(((cube.y.values - grid.f) // grid.e).astype(int), ((cube.x.values - grid.c) // grid.a).astype(int))
+    change, cleared_on = cube.change.values[0], frontier.cleared_on[under]
     inside, lost, cleared = change != 255, change == 3, ~np.isnat(cleared_on)
-    kept = on_cube_grid(frontier.land.forest(_AFTER), frontier.land, cube) & inside
+    kept = frontier.land.forest(_AFTER)[under] & inside
     confirmed = canopycube.open(output).alert_confirmed.compute(scheduler="synchronous").values
     delay = ((confirmed - cleared_on) / np.timedelta64(1, "D"))[cleared & inside]
     return {
