@@ -126,10 +126,10 @@ def reads(folder, frontier):
         grids[reader._scene.id] = reader.grid
         return read(reader, grid, *rest, **options)
 
-    def counting(reader, index, window, *rest):
-        rows, cols = ((first, stop - 1) for first, stop in window.toranges())
+    def counting(reader, index, box, *rest):
+        rows, cols = ((side.start, side.stop - 1) for side in box)
         decoded[asking.purpose] |= {(reader._scene.id, tile) for tile in tiles_in(rows, cols)}
-        return decode(reader, index, window, *rest)
+        return decode(reader, index, box, *rest)
 
     threads = Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None, host="127.0.0.1")
     with patch.multiple(SceneReader, read=noting_purpose, _decode=counting), threads as client:

@@ -12,6 +12,8 @@ import shapely
 
 import canopycube
 from canopycube.analysis.stats.measures import SINCE_COLUMNS
+from canopycube.cube import views
+from canopycube.cube.schema import LossStatus
 from canopycube.io.spreadsheets import read_rows
 from canopycube.plots.request import read_request
 from canopycube.plots.verdicts import judge
@@ -85,6 +87,21 @@ def test_plots_of_whole_pixels_have_the_figures_of_stats(planted, tmp_path):
     expected = cube.canopy.stats(file, since=SINCE)[columns]
     assert expected.sum().all()
     np.testing.assert_allclose(judge(read_request(file, SINCE), cube)[columns], expected, atol=2e-3)
+
+
+def test_stored_views_are_counted_and_charted_and_a_provisional_loss_is_named(tmp_path):
+    states = np.full((2, *GRID.shape.yx), FOREST)
+    states[1, 10:20, 10:20] = OPEN
+    usable = np.ones(GRID.shape.yx, bool)
+    days = np.array(["2019-08-01", "2020-03-01", "2020-06-01", "2020-08-01"], "datetime64[D]").astype(int).tolist()
+    stored = {day: views.encode_view(0 * states[0], usable, usable & (day != days[1])) for day in days}
+    more = {views.PATH: stored, "loss_status": (states[1:] == OPEN) * LossStatus.PROVISIONAL}
+    cube = write_cube(tmp_path / "cube", states, (2019, 2020), more=more)
+    file = write_zones(tmp_path / "a.json", {"a": pixel_box(GRID, 12, 14, 12, 14)})
+    plot = canopycube.check_plots(file, tmp_path, cube=cube, since="2019-08-01").iloc[0]
+    assert (plot["result"], plot["clear_views_before"], plot["clear_views_after"]) == ("loss", 1, 2)
+    assert "provisional" in plot["reason"] and plot["loss_provisional_ha"] == plot["loss_after_ha"]
+    assert (tmp_path / "report.html").read_text("utf-8").count("<circle") == 4
 
 
 def test_the_tolerance_is_a_setting_and_a_cube_must_span_the_cut_off(cube, tmp_path):

@@ -20,12 +20,14 @@ def write_points(path, places, hectares=1):
     return path
 
 
-def places_of_case():
-    """Forest that stands and forest that is cleared between the epochs of `case`, near one corner."""
-    land = Landscape()
+def pixels_of(land):
+    """Forest that stands and forest that is cleared between 2016 and 2022, near one corner."""
     masks = land.forest(2022), land.forest(2016) & ~land.forest(2022)
-    pixels = (np.argwhere(ndimage.binary_erosion(mask[:300, :300], iterations=5)[40:, 40:])[0] + 40 for mask in masks)
-    return [lonlat(land.grid, *pixel + 0.5) for pixel in pixels]
+    return [np.argwhere(ndimage.binary_erosion(mask[40:300, 40:300], iterations=5))[0] + 40.5 for mask in masks]
+
+
+def places_of_case():
+    return [lonlat(Landscape().grid, *pixel) for pixel in pixels_of(Landscape())]
 
 
 def test_with_no_job_it_picks_a_source_and_the_years_and_maps_only_around_the_plots(tmp_path):

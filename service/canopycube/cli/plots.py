@@ -53,9 +53,8 @@ def plots(
     """Check farm plots for tree-cover loss since a day, with the evidence for each."""
     from canopycube.analysis import open_cube
     from canopycube.planning.estimates import describe
-    from canopycube.planning.plan import make_plan
     from canopycube.plots.checking import results_folder, write_results
-    from canopycube.plots.mapping import plot_job, without_strays
+    from canopycube.plots.mapping import planned, plot_job, without_strays
     from canopycube.plots.request import read_request
     from canopycube.plots.tables import as_records
 
@@ -63,9 +62,9 @@ def plots(
     folder = results_folder(out, request, cube, is_job_given=bool(job or settings), version=version)
     if cube is None:
         request = without_strays(request)
-        mapping = plot_job(request, folder, job, settings or ())
+        mapping, plan = planned(plot_job(request, folder, job, settings or ()))
         with redirect_stdout(sys.stderr if as_json else sys.stdout):
-            print_plan(describe(make_plan(mapping)))
+            print_plan(describe(plan))
             print(flush=True)
         mapped = run_job(mapping, scheduler, workers)
         cube, version, told = mapped.output, mapped.version, mapped.warnings

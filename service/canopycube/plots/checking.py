@@ -24,7 +24,7 @@ from canopycube.io.storage import resolve
 from canopycube.io.vectors import NO_AREA
 from canopycube.job import Job
 from canopycube.plots import CUT_OFF, PAGES, TOLERANCE_HA, eu
-from canopycube.plots.mapping import plot_job, without_strays
+from canopycube.plots.mapping import planned, plot_job, without_strays
 from canopycube.plots.report import describe_check, write_report
 from canopycube.plots.request import Request, read_request
 from canopycube.plots.tables import with_own_columns, write_geopackage, write_workbook
@@ -70,7 +70,7 @@ def check_plots(
     folder = results_folder(out, request, cube, is_job_given=job is not None, version=version)
     if cube is None:
         request = without_strays(request)
-        mapped = engine.run(plot_job(request, folder, job), client)
+        mapped = engine.run(planned(plot_job(request, folder, job))[0], client)
         cube, version = mapped.output, mapped.version
     with nullcontext() if client is None else dask.config.set(scheduler=client):
         return write_results(request, open_cube(cube, version), folder, pages)

@@ -5,7 +5,7 @@ import datetime as dt
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,12 +18,16 @@ from canopycube.analysis.maps.chart import chip_box, image_chip, views_chart
 from canopycube.analysis.spans import exact_shares
 from canopycube.analysis.windows import Window, grid_of, map_windows
 from canopycube.analysis.zones import in_pixels
+from canopycube.cube.views import PixelViews
 from canopycube.geo.boxes import Box
+from canopycube.plots.measuring import LOSS_DAYS
 
 # Plots within one such square share a task, and its reading of the cube.
 _NEIGHBOURHOOD = 256
 # A larger plot is shown by a part of this many pixels a side.
 _LARGEST_SIDE = 640
+# All the views of a wider window would take too much memory, so each of its plots reads its own.
+_LARGEST_SIDE_OF_VIEWS = 384
 _CLEAR_SHARE = 0.9
 
 
@@ -46,10 +50,17 @@ class Evidence(NamedTuple):
     pixels_across: int
 
 
+class Event(NamedTuple):
+    """The two views between which a plot lost most; None without loss."""
+
+    last_forest: dt.date | None
+    first_seen: dt.date | None
+
+
 class _Subject(NamedTuple):
     position: int
     outline: shapely.Geometry
-    first_seen: dt.date | None
+    event: Event
     box: Box
 
 
@@ -62,15 +73,15 @@ class _Sight(NamedTuple):
 
 
 def gather_evidence(
-    cube: xr.Dataset, geometries: Sequence[shapely.Geometry], events: Sequence[dt.date | None], since: dt.date
+    cube: xr.Dataset, geometries: Sequence[shapely.Geometry], events: Sequence[Event], since: dt.date
 ) -> Iterator[tuple[int, Evidence]]:
     """Yield the position and the evidence of each plot that lies on the cube, neighbours together."""
     grid = grid_of(cube)
     whole = Box.whole(grid.shape.yx)
     neighbours: defaultdict[tuple[int, ...], list[_Subject]] = defaultdict(list)
-    for position, (outline, first_seen) in enumerate(zip(in_pixels(geometries, grid)[0], events)):
+    for position, (outline, event) in enumerate(zip(in_pixels(geometries, grid)[0], events)):
         if not outline.is_empty and not (box := _box_of(outline, whole)).is_empty:
-            neighbours[box.coarsened(_NEIGHBOURHOOD).edges[:2]].append(_Subject(position, outline, first_seen, box))
+            neighbours[box.coarsened(_NEIGHBOURHOOD).edges[:2]].append(_Subject(position, outline, event, box))
     work = ((_around(subjects).overlap(whole), subjects) for subjects in neighbours.values())
     for found in map_windows(cube, partial(_gather, since), work, large_results=True):
         yield from found
@@ -105,6 +116,16 @@ class _Remembering:
             self._layers[name, step] = self._window.read(name, step)
         return self._layers[name, step][box.within(self._window.box)]
 
+    def read_views(self, box: Box) -> PixelViews | None:
+        if max(self._window.box.shape) > _LARGEST_SIDE_OF_VIEWS or self._views is None:
+            return self._window.reader.read_views(box)
+        part = np.s_[:, *box.within(self._window.box)]
+        return PixelViews(self._views.dates, self._views.openness[part], self._views.is_clear[part])
+
+    @cached_property
+    def _views(self) -> PixelViews | None:
+        return self._window.reader.read_views(self._window.box)
+
 
 def _gather(since: dt.date, window: Window, subjects: list[_Subject]) -> list[tuple[int, Evidence]]:
     reader: Any = _Remembering(window)
@@ -117,22 +138,24 @@ def _evidence(window: Window, subject: _Subject, since: dt.date) -> Evidence | N
     if not shares.any():
         return None
     inside = shares >= shares.max() / 2
-    lost = (shares > 0) & _lost_on(window, subject.first_seen)
+    lost = (shares > 0) & _lost_in(window, subject.event)
     sights = [sight for epoch in window.reader.epochs if (sight := _sight(window, epoch, inside)).days]
     chip = Window(window.reader, chip_box(subject.box))
     images = [
         Image(title, _data_url(image_chip(chip, sight.epoch, subject.outline)), sight.days, sight.clear_share)
-        for title, sight in _chosen(sights, since, subject.first_seen).items()
+        for title, sight in _chosen(sights, since, subject.event.first_seen).items()
     ]
     chart = views_chart(view_history(window, lost if lost.any() else inside), since=since)
     is_part = shares.sum() < 0.99 * subject.outline.area
     return Evidence(images, chart, bool(lost.any()), is_part, chip.box.shape[1])
 
 
-def _lost_on(window: Window, day: dt.date | None) -> NDArray[np.bool_]:
+def _lost_in(window: Window, event: Event) -> NDArray[np.bool_]:
     lost = np.zeros(window.box.shape, bool)
-    for name in {"loss_by", "alert_first_seen"} & window.reader.variables if day else ():
-        lost |= window.read(name) == np.datetime64(day, "D").astype(int)
+    after, by = np.array(event, "datetime64[D]").astype("int64")
+    for names in LOSS_DAYS:
+        if window.reader.variables.issuperset(names):
+            lost |= (window.read(names[0]) == after) & (window.read(names[1]) == by)
     return lost
 
 

@@ -22,8 +22,11 @@ from canopycube.io.storage import is_url, resolve
 from canopycube.io.text import read_text
 from canopycube.job import Job, parse_job_text
 from canopycube.job.loading import MAX_JOB_BYTES
+from canopycube.job.region import read_region
 from canopycube.planning.grid import choose_grid
+from canopycube.planning.plan import Plan, make_plan
 from canopycube.plots.request import Request
+from canopycube.sources import find_scenes
 
 # The images of a plot show its surroundings, so one to two such steps, of 330 m, are mapped around it.
 _MARGIN_DEGREES = 0.003
@@ -88,11 +91,28 @@ def plot_job(
 ) -> Job:
     """`job`, or the default one, with the plots for its region and its cube in `folder`."""
     job = job if isinstance(job, Job) else _load(job, request.since, settings)
+    if len(job.epochs) < 2:
+        raise InputError("Loss is found between epochs, and the job has one. Add another, or leave them all out.")
     output, region = _choose_cube(f"{folder}/cube", land_under(request), job)
     file = f"{output}.region.geojson"
     with delivered(file) as path:
         path.write_text(shapely.to_geojson(region), encoding="utf-8")
     return job.model_copy(update={"region": file, "region_filter": None, "units": None, "output": output, "work": None})
+
+
+def planned(job: Job) -> tuple[Job, Plan]:
+    """The job and its plan. A year with no scene over the plots is left out, since nobody may have asked for it."""
+    try:
+        return job, make_plan(job)
+    except InputError:
+        if job.yearly is None:
+            raise
+        days = {scene.date for scene in find_scenes(job, read_region(job)).scenes}
+        epochs = [epoch for epoch in job.epochs if any(epoch.start <= day <= epoch.end for day in days)]
+        if not 2 <= len(epochs) < len(job.epochs):
+            raise
+    job = job.model_copy(update={"epochs": epochs, "yearly": None})
+    return job, make_plan(job)
 
 
 def _load(path: str | os.PathLike[str] | None, since: dt.date, settings: Sequence[str]) -> Job:

@@ -4,8 +4,9 @@ Loss is split at the cut-off by the survey that `stats --since` uses, so the two
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,8 @@ from canopycube.cube.versions import read_version
 from canopycube.cube.views import clear_views, days_with_views
 from canopycube.geo.boxes import Box
 
+# The variables that date a pixel's first loss, and its latest.
+LOSS_DAYS = (("loss_after", "loss_by"), ("alert_last_forest", "alert_first_seen"))
 # A plot that is drawn along the sides of pixels misses them by rounding errors.
 _WHOLE_PIXEL = 0.999
 _PLOTS_AT_ONCE = 2000
@@ -147,12 +150,13 @@ class _Pixels:
 
     def views(self, store: Store) -> dict[str, Layer]:
         """The clear views on each side of the cut-off, times each pixel's hectares."""
+        counts: Iterator[tuple[Any, NDArray]]
         if days_with_views(store):
             counts = ((day, is_clear[self._at]) for day, is_clear in clear_views(store, *self._window.box))
         else:
             # Such a cube counts views by the epoch, so they all go to the side of its chosen one.
             epochs = self._question.epochs
-            counts = ((self._read("date", e), np.nan_to_num(self._read("clear_count", e))) for e in epochs)  # type: ignore[misc]
+            counts = ((self._read("date", e), np.nan_to_num(self._read("clear_count", e))) for e in epochs)
         before, after = np.zeros((2, len(self.spans)))
         for day, views in counts:
             before += views * (day <= self._question.cutoff)
@@ -163,9 +167,9 @@ class _Pixels:
     def events(self) -> pd.Series:
         """The hectares lost after or across the cut-off, by plot, by which of the two, and by their two days."""
         last_forest, first_seen = np.full(len(self.spans), np.nan), self._seen_cleared.copy()
-        # The cube dates a pixel's first loss and its latest. The first is preferred, if it is since the cut-off.
-        for names in (("alert_last_forest", "alert_first_seen"), ("loss_after", "loss_by")):
-            if names[1] in self._window.reader.variables:
+        # A pixel's first loss is preferred, if it is since the cut-off.
+        for names in reversed(LOSS_DAYS):
+            if self._window.reader.variables.issuperset(names):
                 after, by = (self._read(name) for name in names)
                 np.copyto(last_forest, after, where=by > self._question.cutoff)
                 np.copyto(first_seen, by, where=by > self._question.cutoff)

@@ -18,7 +18,7 @@ from canopycube.analysis.windows import grid_of
 from canopycube.cube.versions import read_record, read_version
 from canopycube.geo import wrs2
 from canopycube.io.storage import without_secrets
-from canopycube.plots.evidence import Evidence, gather_evidence
+from canopycube.plots.evidence import Event, Evidence, gather_evidence
 from canopycube.plots.request import Request
 from canopycube.plots.tables import as_records
 from canopycube.plots.verdicts import NO_LOSS, NOT_CHECKED, RESULTS, TOLERATED_SHARE, by_urgency
@@ -94,8 +94,9 @@ def _with_evidence(
 ) -> Iterable[tuple[dict[str, Any], Evidence | None]]:
     checked = [plot for plot in plots if plot["result"] != NOT_CHECKED]
     geometries = [request.plots[plot["row"] - 1].geometry for plot in checked]
+    events = [Event(plot["last_forest"], plot["first_seen"]) for plot in checked]
     done = set()
-    for at, evidence in gather_evidence(cube, geometries, [plot["first_seen"] for plot in checked], request.since):
+    for at, evidence in gather_evidence(cube, geometries, events, request.since):
         done.add(checked[at]["row"])
         yield checked[at], evidence
     yield from ((plot, None) for plot in plots if plot["row"] not in done)
