@@ -27,7 +27,7 @@ class Agreement(IntEnum):
 
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
-_COLOURS = {0: "#f0f0f0", 1: "#333333", 2: "#d55e00", 3: "#0072b2"}
+_COLOURS = {0: "#f0f0f0", 1: "#009e73", 2: "#d55e00", 3: "#0072b2"}
 
 
 @contextmanager
