@@ -82,6 +82,8 @@ def test_an_order_that_the_names_or_the_spectra_contradict_is_refused(tmp_path, 
         ((STACK / 1e4 + 0.2) / 2.75e-5, "0.0000275", "0"),
         (STACK, "0.0000275", "-0.2"),
         (STACK / 1e4, "0.0001", "0"),
+        (STACK, "0.000275", "0"),
+        (STACK, "0.0000275", "0"),
     ],
 )
 def test_a_wrong_scale_is_refused_in_any_scene_of_a_table(tmp_path, values, scale, offset):

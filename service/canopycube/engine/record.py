@@ -35,7 +35,7 @@ def make_record(pipeline: Pipeline, tag: str, contents: Contents, read_notes: Re
         for _, areas in slots.values():
             totals.update(areas)
     described = pipeline.describe(read_notes, totals)
-    warnings = [*plan.reference_warnings, *_coverage_warnings(job, totals), *described.warnings]
+    warnings = [*described.blame, *plan.reference_warnings, *_coverage_warnings(job, totals), *described.warnings]
     attrs = {
         "title": job.name,
         "version": tag,

@@ -25,6 +25,7 @@ class Job(Table):
     work: Location | None = None
     preset: Literal["default", "paper"] = "default"
     seed: int = Field(0, ge=0)
+    publish_anyway: bool = False
     landsat: LandsatSettings | None = None
     sentinel2: ImagerySettings | None = None
     hls: ImagerySettings | None = None

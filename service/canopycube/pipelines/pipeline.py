@@ -20,11 +20,15 @@ Stale = Mapping[Block, Sequence[str]]
 
 
 class Description(NamedTuple):
-    """A pipeline's part of a version's record. `inputs` has at least `scenes` and `skipped_scenes`."""
+    """A pipeline's part of a version's record. `inputs` has at least `scenes` and `skipped_scenes`.
+
+    `blame` names the inputs that may have been misread, and goes before all other warnings.
+    """
 
     forest_definition: str
     inputs: dict[str, Any]
     warnings: list[str]
+    blame: Sequence[str] = ()
 
 
 class Pipeline(ABC):

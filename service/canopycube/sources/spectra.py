@@ -22,6 +22,7 @@ _LEAST_SHARE = 0.1
 # Green leaves reflect this much near infrared, and more than any other band by these factors. Nothing else that is
 # common does so in any one band, so they can be found before the bands are known.
 _LEAF_NIR = (0.18, 0.7)
+_DARKEST_SUNLIT_LEAVES = 0.14
 _OVER_SECOND_BAND = 1.5
 _OVER_DARKEST_BAND = 4
 # Leaves are darker in the first band of each pair. Haze and dry seasons stay within the factor.
@@ -88,16 +89,30 @@ def _patch_starts(side: int) -> list[int]:
 
 def _wrong_scale(bands: dict[str, NDArray[np.float64]], layer: Layer) -> str | None:
     medians = {name: float(np.median(values)) for name, values in bands.items()}
-    darkest, brightest = min(medians.values()), max(medians.values())
+    # Too much correction for smoke leaves blue far below zero in real products.
+    darkest, brightest = min(medians[name] for name in medians if name != "blue"), max(medians.values())
     # Only cloud passes 1, and cloud is about as bright in red as in near infrared.
     is_glaring = medians.get("nir", 0) > max(1.2, _MARGIN * medians.get("red", np.inf))
     lacks_offset = np.isclose(layer.scale, _C2_SCALE) and layer.offset == 0 and darkest > 0.18
-    if _DARKEST_SCENE < brightest < _BRIGHTEST_SCENE and darkest > _MOST_NEGATIVE and not (is_glaring or lacks_offset):
+    is_in_range = _DARKEST_SCENE < brightest < _BRIGHTEST_SCENE and darkest > _MOST_NEGATIVE
+    if is_in_range and not (is_glaring or lacks_offset or _has_impossible_leaves(bands)):
         return None
     return (
         f"scale {layer.scale:g} and offset {layer.offset:g} give its bands a typical reflectance of {darkest:.3g} to "
         f"{brightest:.3g}, which is implausible; value × scale + offset must run from 0 to 1 ({_C2_ADVICE})"
     )
+
+
+def _has_impossible_leaves(bands: dict[str, NDArray[np.float64]]) -> bool:
+    """Whether pixels with the shape of a leaf's spectrum, which no scale alters, are far too bright or too dark."""
+    if not {"red", "nir"} <= bands.keys():
+        return False
+    nir = bands["nir"]
+    is_leaf = (bands["red"] > 0) & (nir > _OVER_DARKEST_BAND * bands["red"])
+    if is_leaf.mean() < 3 * _LEAST_SHARE:
+        return False
+    # Leaves in a cloud's shadow are dark too, but then something else is bright.
+    return bool(np.median(nir[is_leaf]) > _LEAF_NIR[1] or np.percentile(nir, 99) < _DARKEST_SUNLIT_LEAVES)
 
 
 def _wrong_order(bands: dict[str, NDArray[np.float64]]) -> str | None:
@@ -117,11 +132,11 @@ def _wrong_order(bands: dict[str, NDArray[np.float64]]) -> str | None:
     ]:
         trouble = "brighter in the band called {} than in {}".format(*swapped[0])
     elif _has_blue_soil(bands, leaves):
-        return "its bare land is blue and not red, so those two bands are swapped; correct the column bands"
+        return "its bare land is blue and not red, so those two bands are swapped; correct their order"
     else:
         return None
     spectrum = ", ".join(f"{name} {value:.2f}" for name, value in leaves.items())
-    return f"its vegetation is {trouble} ({spectrum}), so the bands are in another order; correct the column bands"
+    return f"its vegetation is {trouble} ({spectrum}), so the bands are in another order; correct their order"
 
 
 def _has_blue_soil(bands: dict[str, NDArray[np.float64]], leaves: dict[str, float]) -> bool:

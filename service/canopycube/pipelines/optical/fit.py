@@ -28,8 +28,6 @@ from canopykernels.imagery import terrain
 from canopykernels.imagery.observation import N_LAYERS
 
 _LABEL_BITS = reference.FOREST, reference.OPEN, reference.FOREST_INTERIOR, reference.OPEN_INTERIOR
-# Below these, a map needs a second look before its hectares are published.
-_MIN_AGREEMENT = 0.6
 # In forest standard deviations: labels are cleaned at 4, so open land that lies nearer cannot be told apart.
 _MIN_SEPARATION = 5.0
 
@@ -97,13 +95,6 @@ def fit_warnings(notes: Mapping[str, dict[str, Any]]) -> list[str]:
             f"{len(shaded)} of {len(fitted)} scenes, such as {shaded[0]}, show too little clear forest under "
             "terrain.dem to fit its correction, and keep their shading. Give a model of a larger area."
         )
-    for label in ("forest", "non_forest"):
-        shares = [share for diagnostics in fitted.values() if (share := diagnostics["agreement"][label]) is not None]
-        if shares and median(shares) < _MIN_AGREEMENT:
-            found.append(
-                f"the imagery agrees with only {median(shares):.0%} of the reference's {label.replace('_', '-')}. "
-                "Check the reference's year and values, and reference.forest_threshold."
-            )
     distances = [diagnostics["separation"] for diagnostics in fitted.values() if diagnostics["separation"] is not None]
     if distances and median(distances) < _MIN_SEPARATION:
         found.append("forest and non-forest hardly separate in the imagery. Try dry-season dates, and check the map.")

@@ -15,6 +15,7 @@ from canopycube.pipelines.optical.change import Changes, label_warnings
 from canopycube.pipelines.optical.composite import Composites
 from canopycube.pipelines.optical.degradation import fraction_layers
 from canopycube.pipelines.optical.fit import Fits, fit_warnings
+from canopycube.pipelines.optical.misreads import check_for_misreads
 from canopycube.pipelines.optical.reference import References
 from canopycube.pipelines.optical.registration.step import Registration
 from canopycube.pipelines.pipeline import Description, Pipeline, ReadNotes, Stale
@@ -106,7 +107,7 @@ class OpticalPipeline(Pipeline):
             warnings += modis_warnings(job, plan.modis, inputs["modis"])
         self._registration.add_to(inputs, warnings)
         definition = _forest_in(next(iter(plan.references.values())), job.reference.forest_threshold)
-        return Description(definition, inputs, warnings)
+        return Description(definition, inputs, warnings, check_for_misreads(plan, diagnostics, hectares))
 
     def _scenes(self, diagnostics: Mapping[str, Any]) -> list[dict[str, Any]]:
         return [
