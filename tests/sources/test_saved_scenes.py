@@ -93,6 +93,11 @@ def test_a_wrong_scale_is_refused_in_any_scene_of_a_table(tmp_path, values, scal
         found_by(table(tmp_path, ("a.tif", SIX), ("b.tif", SIX, "LC08", scale, offset)))
 
 
+def test_dry_ground_with_no_leaves_is_no_sign_of_a_wrong_order(tmp_path):
+    save(tmp_path / "dry.tif", np.int16([500, 800, 1100, 1900, 3300, 2000])[:, None, None] + 0 * STACK)
+    assert ids(found_by(table(tmp_path, ("dry.tif", SIX)))) == ["dry"]
+
+
 def test_the_rows_of_single_bands_become_one_scene_for_each_place(tmp_path):
     rows = []
     for place, transform in (("west", UTM), ("east", UTM * Affine.translation(50, 0))):

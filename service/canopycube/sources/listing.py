@@ -8,6 +8,7 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import shapely
 
@@ -59,6 +60,7 @@ def find_scenes(job: Job, region: shapely.Geometry) -> Listing:
     tables: dict[str, str] = {}
     for table, settings in job.imagery.items():
         wanted = Wanted(job.epochs, region, settings, table, job.grid.resolution, job.is_open_ended)
+        wanted = replace(wanted, checks_spectra=not job.publish_anyway)
         found, is_catalogue = _read_source(settings.source, wanted)
         listing = select(found, wanted, is_catalogue)
         _warn_of(listing, wanted, is_alone=len(job.imagery) == 1)

@@ -19,8 +19,8 @@ _PATCH_PIXELS = 48
 # A verdict needs this many pixels, and this share of the sample.
 _FEWEST_PIXELS = 100
 _LEAST_SHARE = 0.1
-# Green leaves reflect this much near infrared, and more than any other band by these factors. Nothing else that is
-# common does so in any one band, so they can be found before the bands are known.
+# Green leaves reflect this much near infrared, and more than any other band by these factors. Little else does so
+# in any one band, so they can be found before the bands are known.
 _LEAF_NIR = (0.18, 0.7)
 _DARKEST_SUNLIT_LEAVES = 0.14
 _OVER_SECOND_BAND = 1.5
@@ -30,6 +30,8 @@ _DARKER_ON_LEAVES = (("red", "swir1"), ("swir2", "swir1"), ("red", "green"))
 _MARGIN = 1.3
 # Bare land is at least this much brighter than leaves in red.
 _SOIL_OVER_LEAVES = 0.02
+# And its red is at least this share of its swir1.
+_LEAST_SOIL_RED = 0.2
 # The limits of a scene's median: in its brightest band over the darkest water and under saturated cloud, and in its
 # darkest band above what too much atmospheric correction leaves.
 _DARKEST_SCENE = 0.005
@@ -120,6 +122,10 @@ def _wrong_order(bands: dict[str, NDArray[np.float64]]) -> str | None:
     darkest, second, brightest = ranked[0], ranked[-2], ranked[-1]
     is_leaf = (brightest > _LEAF_NIR[0]) & (brightest < _LEAF_NIR[1])
     is_leaf &= (brightest > _OVER_SECOND_BAND * second) & (brightest > _OVER_DARKEST_BAND * darkest)
+    if {"red", "nir", "swir1"} <= bands.keys():
+        # Dry or burnt ground can peak as sharply, in swir1, but it rises through red and nir to get there.
+        red, nir, swir1 = bands["red"], bands["nir"], bands["swir1"]
+        is_leaf &= ~((swir1 > nir) & (nir > red) & (red > _LEAST_SOIL_RED * swir1))
     if "nir" not in bands or is_leaf.sum() < max(_FEWEST_PIXELS, _LEAST_SHARE * is_leaf.size):
         return None
     leaves = {name: float(np.median(values[is_leaf])) for name, values in bands.items()}

@@ -52,7 +52,7 @@ def read_scene_table(location: str, wanted: Wanted, access: str = "") -> list[Fo
     parts = in_parallel(lambda entry: _opened(entry, reader, access), timely, remote)
     groups = _by_scene([part for part in parts if part.used or not part.bands])
     found: list[Found] = [_scene(name, group, access) for name, group in zip(_scene_ids(groups), groups)]
-    if wanted.epochs:
+    if wanted.checks_spectra:
         scenes = select(found, wanted).scenes
         spread = scenes[:: -(-len(scenes) // _SCENES_SAMPLED) or 1]
         in_parallel(lambda scene: _check_spectra(scene, location), spread, remote)

@@ -62,6 +62,7 @@ class Wanted:
     table: str = ""
     pixel_metres: float = 30
     is_open_ended: bool = False
+    checks_spectra: bool = False
 
     def epoch_of(self, date: dt.date) -> Epoch | None:
         return next((epoch for epoch in self.epochs if epoch.start <= date <= epoch.end), None)
