@@ -6,7 +6,7 @@ WORKDIR /source
 COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY kernels kernels
 COPY service service
-RUN /opt/canopycube/bin/pip install --no-cache-dir --constraint constraints.txt .
+RUN /opt/canopycube/bin/pip install --no-cache-dir --constraint constraints.txt ".[azure]"
 
 # The oldest processor that the image runs on. x86-64-v3 has AVX2, as Intel's have since 2013 and AMD's since 2015.
 FROM python:3.11-slim-bookworm AS amd64

@@ -25,7 +25,7 @@ def open_cube(location: str | os.PathLike[str], version: VersionChoice = None) -
     Parameters
     ----------
     location : str or path
-        A folder, or s3://bucket/prefix.
+        A folder, s3://bucket/prefix or az://container/prefix.
     version : str, int or date, optional
         A tag such as "v2", or a date for the latest version as of that day. The latest by default.
     """

@@ -7,7 +7,9 @@ from typing import Annotated, Any
 
 import typer
 
-CubeArgument = Annotated[str, typer.Argument(metavar="CUBE", help="A cube's folder, or s3://bucket/prefix.")]
+CubeArgument = Annotated[
+    str, typer.Argument(metavar="CUBE", help="A cube's folder, s3://bucket/prefix or az://container/prefix.")
+]
 JobArgument = Annotated[str, typer.Argument(metavar="JOB", help="A job file.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON alone.")]
 VersionOption = Annotated[str | None, typer.Option(help="A tag such as v2, or a date. The latest by default.")]

@@ -37,7 +37,7 @@ def demo(
         "canopycube-demo"
     ),
     output: Annotated[
-        str | None, typer.Option(help="Put the cube here instead. On s3://, the scenes go beside it.")
+        str | None, typer.Option(help="Put the cube here instead. On s3:// or az://, the scenes go beside it.")
     ] = None,
     scheduler: SchedulerOption = None,
     workers: WorkersOption = None,
@@ -48,7 +48,7 @@ def demo(
 
     job_file = str(write_demo(folder))
     print(f"Simulated scenes and their job are in {folder}. They show no real place.", flush=True)
-    if output and output.startswith("s3://"):
+    if output and output.startswith(("s3://", "az://", "abfs://")):
         job_file = upload_demo(folder, output)
         print(f"A copy that any worker can read is at {job_file.rpartition('/')[0]}.", flush=True)
     result = run_job(load_job(job_file, _output_override(output)), scheduler, workers)
@@ -86,7 +86,9 @@ def plan(job: JobArgument, settings: SetOption = None, as_json: JsonOption = Fal
 
 def run(
     job: JobArgument,
-    output: Annotated[str | None, typer.Option(help="The cube's folder or s3:// URL, in place of the job's.")] = None,
+    output: Annotated[
+        str | None, typer.Option(help="The cube's folder, s3:// or az:// URL, in place of the job's.")
+    ] = None,
     scheduler: SchedulerOption = None,
     workers: WorkersOption = None,
     settings: SetOption = None,

@@ -1,4 +1,4 @@
-"""The Icechunk repository behind a cube, on disk or on S3."""
+"""The Icechunk repository behind a cube, on disk or in an object store."""
 
 import os
 import re
@@ -52,8 +52,12 @@ def create_repository(location: str) -> icechunk.Repository:
     with tempfile.TemporaryDirectory() as empty:
         icechunk.Repository.create(icechunk.local_filesystem_storage(empty), **pinned)
         for name in sorted(visible_files(empty), key=lambda name: name == _BRANCH):
-            condition = {"IfNoneMatch": "*"} if name == _BRANCH else {}
-            write_whole(f"{location.rstrip('/')}/{name}", Path(empty, name).read_bytes(), **condition)
+            target = f"{location.rstrip('/')}/{name}"
+            content = Path(empty, name).read_bytes()
+            if name == _BRANCH and (store := buckets.store_of(location)):
+                store.write_if(*buckets.split(target), content, None)
+            else:
+                write_whole(target, content)
     return find_repository(location) or open_repository(location)
 
 
@@ -75,5 +79,5 @@ def _storage(location: str, to_read: bool) -> icechunk.Storage:
     if not is_url(location):
         return icechunk.local_filesystem_storage(location)
     if store := buckets.store_of(location):
-        return store.icechunk_storage(location, to_read=to_read)
+        return store.icechunk_storage(*buckets.split(location), to_read=to_read)
     raise InputError(f"A cube lives in a folder or at {buckets.EXAMPLES}, not at {location}.")

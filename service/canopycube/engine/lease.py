@@ -1,7 +1,7 @@
-"""A lock on S3: one object, which its holder keeps rewriting with conditional writes.
+"""A lock in an object store: one object, which its holder keeps rewriting with conditional writes.
 
-No clocks are compared. A contender watches the object, and takes it once it has stood still for a whole lease while S3
-was answering. So an outage does not cost a living holder its lock. An empty object is a free lock.
+No clocks are compared. A contender watches the object, and takes it once it has stood still for a whole lease while the
+store was answering. So an outage does not cost a living holder its lock. An empty object is a free lock.
 """
 
 import itertools
@@ -11,22 +11,25 @@ from contextlib import suppress
 
 from canopycube.engine.holder import Holder, busy
 from canopycube.engine.progress import Progress
-from canopycube.errors import BusyError, CancelledError
+from canopycube.errors import BusyError, CancelledError, InputError
+from canopycube.io import buckets
 from canopycube.io.retry import persist
-from canopycube.io.storage import filesystem
+from canopycube.io.storage import without_secrets
 
 BEAT_SECONDS = 2.0
 BEATS_IN_LEASE = 10
 _RELEASE_SECONDS = 3
-# The second is for a write that raced another, and the third for an object that was deleted.
-_REFUSALS = ("PreconditionFailed", "ConditionalRequestConflict", "NoSuchKey")
 
 
 class Lease:
     """`guarded` is the location that the lock at `file` stands for."""
 
     def __init__(self, file: str, guarded: str) -> None:
-        self._fs, self._path = filesystem(file)
+        store = buckets.store_of(file)
+        if store is None:
+            raise InputError(f"Cannot lock {without_secrets(guarded)}. Give a folder, {buckets.EXAMPLES}.")
+        self._store = store
+        self._place = buckets.split(file)
         self._guarded, self._me = guarded, Holder.here()
         self._etag: str | None = None
         self._beats = itertools.count()
@@ -43,7 +46,7 @@ class Lease:
                 return
 
     def release(self) -> None:
-        """If S3 does not answer promptly, the lease is left to lapse."""
+        """If the store does not answer promptly, the lease is left to lapse."""
         self._ending.set()
         self._heart.join(_RELEASE_SECONDS)
 
@@ -72,7 +75,7 @@ class Lease:
                 return False
             if etag != self._etag:
                 raise busy(self._guarded, holder)
-            # A slow answer means that S3 was away, for the holder too.
+            # A slow answer means that the store was away, for the holder too.
             still = still + 1 if time.monotonic() - asked < BEAT_SECONDS * BEATS_IN_LEASE / 4 else 0
         return True
 
@@ -94,22 +97,10 @@ class Lease:
                     self._lost.set()
 
     def _read(self) -> tuple[str | None, Holder | None]:
-        """The tag comes first, so that a write on its condition cannot replace a holder that was not seen."""
-        try:
-            return self._call("head_object")["ETag"], Holder.decode(self._fs.cat_file(self._path))
-        except FileNotFoundError:
-            return None, None
+        tag, content = self._store.read_tagged(*self._place) or (None, b"")
+        return tag, Holder.decode(content)
 
     def _write(self, content: bytes) -> bool:
-        condition = {"IfMatch": self._etag} if self._etag else {"IfNoneMatch": "*"}
-        try:
-            self._etag = self._call("put_object", Body=content, **condition)["ETag"]
-        except OSError as error:
-            if getattr(error.__cause__, "response", {}).get("Error", {}).get("Code") in _REFUSALS:
-                return False
-            raise
-        return True
-
-    def _call(self, method: str, **arguments: str | bytes) -> dict:
-        bucket, _, key = self._path.partition("/")
-        return self._fs.call_s3(method, Bucket=bucket, Key=key, **arguments)
+        tag = self._store.write_if(*self._place, content, self._etag)
+        self._etag = tag or self._etag
+        return tag is not None

@@ -17,7 +17,7 @@ from canopycube.io.storage import is_url, real_location
 
 @dataclass(frozen=True)
 class Lock:
-    """A lock on disk lasts as long as its process. One on S3 can be lost by a process that stalls."""
+    """A lock on disk lasts as long as its process. One in a bucket can be lost by a process that stalls."""
 
     leases: list[Lease]
 
@@ -27,7 +27,7 @@ class Lock:
             lease.check()
 
     def confirm(self) -> None:
-        """As `check`, but ask S3."""
+        """As `check`, but ask the store."""
         for lease in self.leases:
             lease.confirm()
 

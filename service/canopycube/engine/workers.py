@@ -16,17 +16,19 @@ from canopycube.cube.repository import find_repository
 from canopycube.engine.software import software
 from canopycube.errors import CanopyCubeError, InputError, SceneError, UnreachableError
 from canopycube.io import network, transfer
-from canopycube.io.buckets import S3
 from canopycube.io.files import in_parallel
 from canopycube.io.rasters import stored_file
 from canopycube.io.retry import FIRST_CONTACT_SECONDS, persist, persist_on_worker
+from canopycube.io.s3 import S3
 from canopycube.io.storage import without_secrets
 from canopycube.work.keys import digest
 from canopycube.work.store import WorkMissingError, WorkStore
 
 T = TypeVar("T")
 _SAME_RELEASE = "Install the same release everywhere, and restart the scheduler and the workers."
-_SHARE = "Put the inputs, `output` and `work` on s3://, or on a disk that every worker mounts at the same path."
+_SHARE = (
+    "Put the inputs, `output` and `work` on s3:// or az://, or on a disk that every worker mounts at the same path."
+)
 
 
 class Input(NamedTuple):

@@ -20,8 +20,14 @@ _EXHAUSTED = {
     ),
     r"Cannot allocate memory": "Memory ran out ({}). Use fewer workers, and run the same command again.",
 }
-# Faults of the settings, as the operating system, botocore and Icechunk word them.
+# Faults of the settings, as the operating system, the stores and their clients word them.
 _MISCONFIGURED = {
+    r"ContainerNotFound|specified container does not exist|InvalidResourceName": (
+        "The container does not exist ({}). Create it, or correct its name and the storage account."
+    ),
+    r"Authentication(Failed|Error)|Authorization(Failure|\w+Mismatch)|failed to authenticate|AzureSigningError": (
+        "Azure refused access ({}). Check the account's credentials and their permissions, on every worker too."
+    ),
     r"NoSuchBucket|bucket does not exist|InvalidBucketName|Invalid bucket name": (
         "The bucket does not exist ({}). Create it, or correct its name and AWS_ENDPOINT_URL."
     ),
@@ -49,6 +55,7 @@ _PASSING_ERRNOS = {getattr(errno, name) for name in _PASSING_NAMES.split() if ha
 # The clients' base classes for a request that got no whole answer. They are named, since importing them is slow.
 _TRANSPORT_ERRORS = {
     "aiohttp": {"ClientConnectionError", "ClientPayloadError"},
+    "azure": {"ServiceRequestError", "ServiceResponseError", "IncompleteReadError"},
     "botocore": {"ConnectionError", "HTTPClientError", "IncompleteReadError", "ResponseParserError", "ChecksumError"},
     "httpx": {"TransportError"},
 }
@@ -82,7 +89,7 @@ def may_pass(error: Exception) -> bool:
     if isinstance(error, ConnectionError | TimeoutError | socket.gaierror | ssl.SSLError):
         return True
     for cause in _causes(error):
-        if status := http_status(cause):
+        if (status := http_status(cause) or 0) >= 400:
             # S3 answers 400 to an upload that stalled.
             return is_passing(status) or "RequestTimeout" in str(cause)
         for kind in type(cause).__mro__:
@@ -108,7 +115,8 @@ def reason_for(error: BaseException) -> str:
     """Return an error's text on one line, without secrets and without the call stack that Icechunk adds."""
     lines = (line.strip() for line in str(error).splitlines())
     causes = [line.removeprefix("x ").lstrip("|`-> ") for line in lines if not re.match(r"\|( |$)", line)]
-    text = ": ".join(causes).partition(": : context:")[0]
+    # Azure's client repeats the whole answer, with the text that was signed.
+    text = re.split(": : context:|: RequestId:", ": ".join(causes))[0]
     return without_secrets(text) or type(error).__name__
 
 

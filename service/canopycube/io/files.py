@@ -7,29 +7,27 @@ import os
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple, TypeVar
 
-from canopycube.errors import InputError, SceneError
+from canopycube.errors import CanopyCubeError, InputError, SceneError
 from canopycube.io import transfer
+from canopycube.io.batches import in_parallel as in_parallel
 from canopycube.io.confinement import permit
 from canopycube.io.rasters import archive_member, stored_file
 from canopycube.io.retry import TIMEOUT_SECONDS, persist
 from canopycube.io.storage import as_location, is_url, without_secrets
 
 T = TypeVar("T")
-R = TypeVar("R")
 
 ARCHIVE_SUFFIXES = (".tar", ".tar.gz", ".tgz")
 MAX_FILES = 1_000_000
 MAX_ARCHIVE_MEMBERS = 2000
 MAX_ARCHIVE_BYTES = 20 * 2**30
 MAX_METADATA_BYTES = 2**20
-_CONNECTIONS = 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,14 +53,6 @@ def file_name(href: str) -> str:
 
 def fingerprint(*parts: Any) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
-
-
-def in_parallel(function: Callable[[T], R], items: Iterable[T], remote: bool = True) -> list[R]:
-    """Map over a few connections at once. Local work gains nothing from threads, so it runs in line."""
-    if not remote:
-        return list(map(function, items))
-    with ThreadPoolExecutor(_CONNECTIONS) as pool:
-        return list(pool.map(function, items))
 
 
 def stat(location: str, access: str = "") -> File | None:
@@ -94,7 +84,9 @@ def _http_stat(url: str) -> File | None:
 
 
 def _remote_file(location: str, info: dict[str, Any]) -> File:
-    return File(location, f"{info['size']}:{info.get('ETag') or info.get('LastModified')}", info["size"])
+    return File(
+        location, f"{info['size']}:{info.get('ETag') or info.get('etag') or info.get('LastModified')}", info["size"]
+    )
 
 
 def _ask(question: Callable[[], T], location: str, access: str) -> T | None:
@@ -103,7 +95,7 @@ def _ask(question: Callable[[], T], location: str, access: str) -> T | None:
             return question()
         except FileNotFoundError:
             return None
-        except SceneError:
+        except CanopyCubeError:
             raise
         except Exception as error:  # each file system has errors of its own
             if isinstance(error, PermissionError) or transfer.lacks_credentials(error):
@@ -123,7 +115,9 @@ def walk(location: str, access: str = "") -> list[File]:
         files, path = transfer.input_filesystem(location, access)
         found = _ask(lambda: files.find(path, detail=True), location, access) or {}
         if found:
-            listed = (_remote_file(files.unstrip_protocol(key), info) for key, info in sorted(found.items()))
+            listed = (
+                _remote_file(f"{location.partition('://')[0]}://{key}", info) for key, info in sorted(found.items())
+            )
             return [file for file in listed if file.name and not file.name.startswith(".")]
     raise InputError(f"{without_secrets(location)} does not exist; check the path")
 

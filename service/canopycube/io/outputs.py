@@ -1,4 +1,4 @@
-"""Putting finished files where the user asked, on disk or on S3, and never half written."""
+"""Putting finished files where the user asked, on disk or in a bucket, and never half written."""
 
 import os
 import tempfile
@@ -21,7 +21,7 @@ def destination(out: str | os.PathLike[str], cube_source: str, suffixes: tuple[s
     """Resolve an output's location, and refuse one that cannot be written or that lies inside the cube."""
     location = resolve(out).rstrip("/")
     if is_url(location) and not buckets.store_of(location):
-        raise InputError(f"Cannot write to {without_secrets(location)}. Give a local path or {buckets.EXAMPLES}.")
+        raise InputError(f"Cannot write to {without_secrets(location)}. Give a local path, {buckets.EXAMPLES}.")
     if suffixes and not location.lower().endswith(suffixes):
         raise InputError(f"This output is a {' or '.join(suffixes)} file, so {location} must end in that.")
     if f"{location}/".startswith(f"{cube_source.rstrip('/')}/"):

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from canopycube.errors import InputError
-from canopycube.io.buckets import store_of
+from canopycube.io import buckets
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
@@ -25,6 +25,7 @@ _URL = re.compile(r"^[A-Za-z][A-Za-z0-9+.-]+://")
 _FILE_URL = re.compile(r"^file://(/(?=[A-Za-z]:))?" if sys.platform == "win32" else r"^file://")
 # Windows replaces no file that is open. Readers and virus scanners let go within moments.
 _REPLACE_WAITS = (0.01, 0.05, 0.2, 0.5, 1, 2) if sys.platform == "win32" else ()
+_WRITABLE = re.compile(r"[^/@:]+(/(?!\.\.?(/|$))[^/*?\[#]+)+/?")
 _SECRET_PARTS = re.compile(r"(?<=://)[^/@\s]+@|(?<=[^\s?])\?[^\s'\"]*=[^\s'\"]*")
 
 
@@ -36,7 +37,7 @@ def resolve(location: str | os.PathLike[str], base: str | os.PathLike[str] = "."
     """Return `location` as a URL or an absolute path; a relative one starts at `base`."""
     text = _FILE_URL.sub("", os.fspath(location))
     if is_url(text):
-        return text
+        return buckets.canonical(text)
     path = Path(text).expanduser()
     if is_url(os.fspath(base)) and not path.is_absolute():
         return f"{os.fspath(base).rstrip('/')}/{path.as_posix()}"
@@ -64,7 +65,7 @@ def without_secrets(text: str) -> str:
 
 def fsspec_options(location: str) -> dict[str, Any]:
     """Return the `storage_options` with which fsspec, and Zarr through it, reach `location`."""
-    store = store_of(location)
+    store = buckets.store_of(location)
     return store.fsspec_options() if store else {}
 
 
@@ -79,16 +80,16 @@ def filesystem(location: str) -> tuple[AbstractFileSystem, str]:
 
 def refuse_unwritable(location: str, key: str) -> None:
     """Raise unless `location`, the value of a job's `key`, can be a folder or a prefix in a bucket that exists."""
-    if is_url(location) and not re.fullmatch(r"s3://[^/@:]+(/(?!\.\.?(/|$))[^/*?\[]+)+/?", location):
+    store = buckets.store_of(location)
+    if is_url(location) and not (store and _WRITABLE.fullmatch(location.partition("://")[2])):
         raise InputError(
-            f"`{key}` must be a folder or s3://bucket/prefix, with a prefix that has none of * ? [ or //, "
+            f"`{key}` must be a folder, {buckets.EXAMPLES}, with a prefix that has none of * ? [ # or //, "
             f"and not {without_secrets(location)}."
         )
+    if store:
+        # `isfile` takes any failure for a no.
+        store.check_prefix(*buckets.split(location))
     fs, path = filesystem(location)
-    if is_url(location):
-        # s3fs takes a missing bucket for an empty one, and `isfile` takes any failure for a no.
-        bucket, _, prefix = path.partition("/")
-        fs.call_s3("list_objects_v2", Bucket=bucket, Prefix=f"{prefix}/", MaxKeys=1)
     if fs.isfile(path):
         raise InputError(f"The {key} {location} is a file. Set `{key}` to a new or empty folder.")
 
@@ -110,11 +111,11 @@ def visible_files(location: str) -> Iterator[str]:
             yield name
 
 
-def write_whole(location: str, content: bytes, **s3_options: str) -> None:
+def write_whole(location: str, content: bytes) -> None:
     """Write a file so that readers see all of its content or none of it."""
     fs, path = filesystem(location)
     if is_url(location):
-        fs.pipe_file(path, content, **s3_options)
+        fs.pipe_file(path, content)
         return
     partial = Path(f"{path}.{uuid.uuid4().hex}.partial")
     try:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from urllib.parse import urlsplit
 
 from canopycube.errors import CanopyCubeError, InputError, SceneError
-from canopycube.io import buckets, network, traffic, web
+from canopycube.io import buckets, network, s3, traffic, web
 from canopycube.io.confinement import permit
 from canopycube.io.failures import ThrottledError, http_status, lasting_failure
 from canopycube.io.hosts import host_of
@@ -21,7 +21,7 @@ from canopycube.io.storage import filesystem, is_url, without_secrets
 if TYPE_CHECKING:
     import requests
 
-REQUESTER_PAYS = buckets.REQUESTER_PAYS
+REQUESTER_PAYS = s3.REQUESTER_PAYS
 UNPAID = "unpaid"
 EARTHDATA = "earthdata"
 MAX_DOWNLOAD_BYTES = 4 * 2**30
@@ -106,11 +106,11 @@ def input_filesystem(location: str, access: str = "") -> tuple[Any, str]:
     return filesystem(location)
 
 
-def _bucket_range(store: buckets.S3, location: str, access: str, start: int, stop: int) -> tuple[bytes, Identity]:
+def _bucket_range(store: buckets.Store, location: str, access: str, start: int, stop: int) -> tuple[bytes, Identity]:
     host = host_of(location)
     with host.turn():
         try:
-            content, size, version = store.read_range(location, access, start, stop)
+            content, size, version = store.read_range(*buckets.split(location), access, start, stop)
         except (FileNotFoundError, PermissionError, CanopyCubeError):
             raise
         except Exception as error:  # each file system has errors of its own
@@ -229,11 +229,8 @@ def refusal(location: str, access: str, cause: object) -> InputError:
     """Return the error for a file that the caller may not read."""
     if access == EARTHDATA:
         remedy = "renew the token in EARTHDATA_TOKEN"
-    elif location.startswith("s3://"):
-        remedy = (
-            "check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY on every worker; set AWS_NO_SIGN_REQUEST=YES for a "
-            "public bucket, or requester_pays = true for one that charges"
-        )
+    elif store := buckets.store_of(location):
+        remedy = store.credentials_advice
     else:
         remedy = "check that it is open to you without a login" if is_url(location) else "check its permissions"
     return InputError(without_secrets(f"access to {location} is refused ({cause}); {remedy}"))

@@ -9,6 +9,7 @@ from urllib.parse import unquote
 
 from canopycube.engine.lock import holder_file, lock_file, work_lock_file
 from canopycube.errors import InputError
+from canopycube.io import buckets
 from canopycube.io.confinement import permit_crs
 from canopycube.io.network import service_url
 from canopycube.io.storage import folder_of, is_url, real_location, resolve, without_secrets
@@ -101,8 +102,12 @@ def _root(place: str) -> str:
     location = resolve(place)
     if not is_url(location) and not Path(location).is_dir():
         raise InputError(f"The root {location} is not a folder. Create it, or correct --root.")
-    if not _real(location) or (is_url(location) and not location.startswith(("s3://", "http://", "https://"))):
-        raise InputError(f"Cannot use {without_secrets(place)} as a root. Give a folder, or an s3:// or https:// URL.")
+    if not _real(location) or (
+        is_url(location) and not (buckets.store_of(location) or location.startswith(("http://", "https://")))
+    ):
+        raise InputError(
+            f"Cannot use {without_secrets(place)} as a root. Give a folder, or an s3://, az:// or https:// URL."
+        )
     return _real(location)
 
 
@@ -125,7 +130,7 @@ def _real(location: str) -> str:
         address = location.partition("?")[0] if location.startswith("http") else location
         path = address.partition("://")[2].partition("/")[2]
         is_plain = not _URL_ESCAPES.search(unquote(unquote(path))) and "::" not in location.removeprefix(address)
-        return address.rstrip("/") if is_plain else ""
+        return buckets.canonical(address).rstrip("/") if is_plain else ""
     try:
         return real_location(location) if Path(location).is_absolute() and not location.startswith("/vsi") else ""
     except (OSError, ValueError):
