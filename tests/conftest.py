@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from tests.azurite import azure, azurite  # noqa: F401
 from tests.s3 import s3, s3_server  # noqa: F401
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"

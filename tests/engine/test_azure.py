@@ -20,7 +20,9 @@ from tests.processes import wait_until
 
 
 @pytest.mark.slow
-def test_a_cube_in_azure_equals_that_on_disk_despite_a_killed_worker_and_a_second_writer(small, azure, azurite, tmp_path):
+def test_a_cube_in_azure_equals_that_on_disk_despite_a_killed_worker_and_a_second_writer(
+    small, azure, azurite, tmp_path
+):
     cube, job_file = f"{azure}/cube", f"{azure}/job.toml"
     files, root = filesystem(azure)
     copy(small / "scenes", f"{azure}/scenes")

@@ -1,4 +1,4 @@
-"""One writer for each cube, on disk and on S3."""
+"""One writer for each cube, on disk, on S3 and in Azure."""
 
 import os
 import signal
@@ -30,9 +30,14 @@ with hold(sys.argv[1], Progress()) as lock:
 """
 
 
-@pytest.fixture(params=["disk", "s3"])
+@pytest.fixture(params=["disk", "s3", pytest.param("azure", marks=pytest.mark.slow)])
 def cube(request, tmp_path):
-    return f"{tmp_path if request.param == 'disk' else request.getfixturevalue('s3')}/cube"
+    return f"{tmp_path if request.param == 'disk' else request.getfixturevalue(request.param)}/cube"
+
+
+@pytest.fixture(params=["s3", pytest.param("azure", marks=pytest.mark.slow)])
+def bucket(request):
+    return request.getfixturevalue(request.param)
 
 
 @pytest.fixture
@@ -80,35 +85,35 @@ def test_one_of_many_contenders_wins(cube, short_lease):
         assert sorted(type(attempt.exception()).__name__ for attempt in attempts) == ["BusyError"] * 5 + ["NoneType"]
 
 
-def test_the_lease_of_a_machine_that_vanished_lapses(s3, short_lease):
-    write_whole(f"{s3}/.cube.lock", replace(Holder.here(), machine="another", host="node7").encode())
-    with hold(f"{s3}/cube", tally := Tally()) as lock:
+def test_the_lease_of_a_machine_that_vanished_lapses(bucket, short_lease):
+    write_whole(f"{bucket}/.cube.lock", replace(Holder.here(), machine="another", host="node7").encode())
+    with hold(f"{bucket}/cube", tally := Tally()) as lock:
         lock.confirm()
     assert "node7" in tally.notes[0]
 
 
-def test_a_living_holder_keeps_its_lease_past_its_length(s3, short_lease):
-    with hold(f"{s3}/cube", Progress()) as lock:
+def test_a_living_holder_keeps_its_lease_past_its_length(bucket, short_lease):
+    with hold(f"{bucket}/cube", Progress()) as lock:
         time.sleep(lease.BEAT_SECONDS * lease.BEATS_IN_LEASE)
-        with pytest.raises(BusyError), hold(f"{s3}/cube", Progress()):
+        with pytest.raises(BusyError), hold(f"{bucket}/cube", Progress()):
             pass
         lock.confirm()
 
 
-def test_a_holder_that_stalled_learns_that_it_lost_the_lease_and_leaves_it_alone(s3, short_lease, start_holder):
-    stalled = start_holder(f"{s3}/cube")
+def test_a_holder_that_stalled_learns_that_it_lost_the_lease_and_leaves_it_alone(bucket, short_lease, start_holder):
+    stalled = start_holder(f"{bucket}/cube")
     stalled.send_signal(signal.SIGSTOP)
-    with hold(f"{s3}/cube", Progress()) as lock:
+    with hold(f"{bucket}/cube", Progress()) as lock:
         stalled.send_signal(signal.SIGCONT)
         assert "another took over" in stalled.communicate("\n")[1]
         lock.confirm()
 
 
-def test_a_heartbeat_whose_answer_was_lost_does_not_cost_the_lease(s3):
-    with hold(f"{s3}/cube", Progress()) as lock:
-        write_whole(f"{s3}/.cube.lock", lock.leases[0]._me.encode(beat=-1))
+def test_a_heartbeat_whose_answer_was_lost_does_not_cost_the_lease(bucket):
+    with hold(f"{bucket}/cube", Progress()) as lock:
+        write_whole(f"{bucket}/.cube.lock", lock.leases[0]._me.encode(beat=-1))
         lock.confirm()
-        write_whole(f"{s3}/.cube.lock", Holder.here().encode())
+        write_whole(f"{bucket}/.cube.lock", Holder.here().encode())
         with pytest.raises(BusyError, match="took over"):
             lock.confirm()
 

@@ -1,6 +1,6 @@
 import pytest
 
-from canopycube.io import network
+from canopycube.io import hosts, network, ranges
 from tests.sources.provider import Provider
 
 
@@ -11,6 +11,8 @@ def _quick_and_offline(monkeypatch, tmp_path):
     monkeypatch.setenv("CANOPYCUBE_CACHE", str(tmp_path / "cache"))
     monkeypatch.setattr(network, "_SERVICES", {name: f"offline://{name}" for name in network._SERVICES})
     monkeypatch.setattr(network, "_tokens", {})
+    monkeypatch.setattr(ranges, "_shelf", {})
+    monkeypatch.setattr(hosts, "_hosts", {})
 
 
 @pytest.fixture

@@ -62,6 +62,10 @@ def landsat_items(folder, dialect, base):
     ]
 
 
+class _Server(ThreadingHTTPServer):
+    request_queue_size = 128
+
+
 class Provider:
     """Serves `folder`. `fault(kind, count)` may answer a search, token or file request with a status, or "cut"."""
 
@@ -72,8 +76,9 @@ class Provider:
         self.token_uses, self.token_seconds, self.search_method = 10**9, 2700, "POST"
         self.extensions, self.queries = (), []
         self.counts, self.uses, self.bytes_served = Counter(), Counter(), 0
+        self.retry_after = ""
         self.lock = threading.Lock()
-        self.server = ThreadingHTTPServer(("127.0.0.1", 0), type("Handler", (_Handler,), {"provider": self}))
+        self.server = _Server(("127.0.0.1", 0), type("Handler", (_Handler,), {"provider": self}))
         self.url = f"http://127.0.0.1:{self.server.server_port}"
         threading.Thread(target=self.server.serve_forever, args=(0.01,), daemon=True).start()
 
@@ -167,7 +172,7 @@ class _Handler(BaseHTTPRequestHandler):
             provider.counts[kind] += 1
             count = provider.counts[kind]
         if isinstance(fault := provider.fault(kind, count), int):
-            self.reply(fault, b"")
+            self.reply(fault, b"", {"Retry-After": provider.retry_after} if provider.retry_after else None)
         elif kind == "file":
             self.send_file(area, provider.folder / rest, query, fault)
         elif kind == "token":
@@ -198,7 +203,9 @@ class _Handler(BaseHTTPRequestHandler):
         if fault == "page":
             return self.reply(200, b"<html>Down for maintenance</html>", {"Content-Type": "text/html"})
         content, status, headers = path.read_bytes(), 200, {"Accept-Ranges": "bytes"}
-        if wanted := re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers["Range"] or ""):
+        if content.startswith(b"<html"):
+            return self.reply(200, content, {"Content-Type": "text/html"})
+        if fault != "whole" and (wanted := re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers["Range"] or "")):
             first, last = int(wanted[1]), min(int(wanted[2]), len(content) - 1)
             headers["Content-Range"] = f"bytes {first}-{last}/{len(content)}"
             content, status = content[first : last + 1], 206
@@ -213,5 +220,6 @@ class _Handler(BaseHTTPRequestHandler):
             self.send_header(name, value)
         self.end_headers()
         if self.command != "HEAD":
-            self.provider.bytes_served += len(content)
+            with self.provider.lock:
+                self.provider.bytes_served += len(content)
             self.wfile.write(content[: len(content) // 2] if cut else content)

@@ -97,7 +97,12 @@ def test_announced_windows_take_two_requests_a_file_and_no_byte_twice(local, rem
 
 def test_prefetch_returns_while_every_header_is_asked_for_at_once(remote, provider):
     all_asked = threading.Barrier(8 + 1, timeout=30)
-    provider.fault = lambda kind, count: None if count > 8 else all_asked.wait() and None or None
+
+    def hold_headers(kind, count):
+        if count <= 8:
+            all_asked.wait()
+
+    provider.fault = hold_headers
     with SceneReader(remote) as reader:
         reader.prefetch(WINDOWS)
         all_asked.wait()
@@ -209,9 +214,13 @@ def test_a_token_service_that_asks_for_a_pause_gets_it_from_every_thread(local, 
 
 
 def test_fine_pixels_come_from_an_overview_and_are_averaged(local, provider, folder):
-    stripes = np.tile(np.array([1000, 3000], "uint16"), (768, 384)) + np.random.default_rng(0).integers(0, 99, (768, 768), "uint16")
+    stripes = np.tile(np.array([1000, 3000], "uint16"), (768, 384)) + np.random.default_rng(0).integers(
+        0, 99, (768, 768), "uint16"
+    )
     path = write_raster(folder / "plain.tif", stripes, UTM * Affine.scale(1 / 3))
-    rasterio.shutil.copy(path, folder / "fine.tif", driver="COG", blocksize=128, overview_resampling=Resampling.average.name)
+    rasterio.shutil.copy(
+        path, folder / "fine.tif", driver="COG", blocksize=128, overview_resampling=Resampling.average.name
+    )
     scene = nir_alone(local, f"{provider.url}/open/fine.tif", instrument=Instrument("MSI", pixel_metres=20))
     values = read_all(scene, [GRID[:256, :256]])[0, NIR]
     assert np.abs(values - 2049).max() < 50
@@ -227,7 +236,14 @@ def test_jpeg_2000_is_read_on_disk_and_on_a_server(local, provider, folder):
 
 @pytest.mark.parametrize(
     ("dtype", "scale", "fill"),
-    [("int16", 1e-4, -9999), ("int16", 1e-4, 32767), ("uint16", 1e-4, 65535), ("float32", 1, -9999), ("float32", 1, np.inf), ("float64", 1, -1.7e308)],
+    [
+        ("int16", 1e-4, -9999),
+        ("int16", 1e-4, 32767),
+        ("uint16", 1e-4, 65535),
+        ("float32", 1, -9999),
+        ("float32", 1, np.inf),
+        ("float64", 1, -1.7e308),
+    ],
 )
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_impossible_reflectance_is_no_observation(local, tmp_path, dtype, scale, fill):

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from urllib.parse import urlsplit
 
 from canopycube.errors import InputError
-from canopycube.io.failures import http_status
 
 if TYPE_CHECKING:
     import icechunk
@@ -94,10 +93,11 @@ class Azure:
         try:
             return self._on_blob(container, key, read)
         except Exception as error:
-            if http_status(error) == 404:
+            status = getattr(error, "status_code", None)
+            if status == 404:
                 raise FileNotFoundError(key) from None
-            if http_status(error) in (401, 403):
-                raise PermissionError(f"HTTP {http_status(error)}") from None
+            if status in (401, 403):
+                raise PermissionError(f"HTTP {status}") from None
             raise
 
     def read_tagged(self, container: str, key: str) -> tuple[str, bytes] | None:
