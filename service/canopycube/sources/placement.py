@@ -1,11 +1,13 @@
 """Which pixels of a file a window of another grid is made from."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from affine import Affine
 from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
+from pyproj import CRS
 
 from canopycube.geo.blocks import lattice_origin
 from canopycube.geo.boxes import Box
@@ -33,6 +35,31 @@ class Placement(NamedTuple):
 
 def place(grid: GeoBox, own: GeoBox, warp: Warp | None) -> Placement | None:
     """Return where `grid` falls in a file whose grid is `own`; None if it misses the file."""
+    shift = None if warp else _shift_between(grid, own)
+    placement = Placement(Box.whole(grid.shape.yx).shifted(*shift)) if shift else _projected(grid, own, warp)
+    if placement is None or placement.box.overlap(Box.whole(own.shape.yx)).is_empty:
+        return None
+    return placement
+
+
+def _shift_between(grid: GeoBox, own: GeoBox) -> tuple[int, int] | None:
+    """The row and column of `own` at which `grid` starts, in the usual case that they plainly share their pixels."""
+    wanted, stored = grid.transform, own.transform
+    if (wanted.a, wanted.e, wanted.b, wanted.d, stored.b, stored.d) != (stored.a, stored.e, 0, 0, 0, 0):
+        return None
+    row, col = (wanted.f - stored.f) / stored.e, (wanted.c - stored.c) / stored.a
+    if max(abs(row - round(row)), abs(col - round(col))) >= _SAME_LATTICE:
+        return None
+    return (round(row), round(col)) if _is_one_plane(str(grid.crs), str(own.crs)) else None
+
+
+@lru_cache(maxsize=64)
+def _is_one_plane(crs: str, other: str) -> bool:
+    """Longitudes are left out, since they wrap."""
+    return CRS(crs) == CRS(other) and CRS(crs).is_projected
+
+
+def _projected(grid: GeoBox, own: GeoBox, warp: Warp | None) -> Placement | None:
     top, left = (origin % KNOT_STEP for origin in lattice_origin(grid))
     knots = _knots(grid, own, top, left, warp)
     if not np.isfinite(knots).all():
@@ -40,14 +67,12 @@ def place(grid: GeoBox, own: GeoBox, warp: Warp | None) -> Placement | None:
     unmoved = knots - KNOT_STEP * np.indices(knots.shape[1:])
     shift = np.rint(unmoved[:, 0, 0])
     if np.abs(unmoved - shift[:, None, None]).max() < _SAME_LATTICE:
-        placement = Placement(Box.whole(grid.shape.yx).shifted(int(shift[0]) + top, int(shift[1]) + left))
-    else:
-        source_pixels = np.hypot(*(knots[:, 1, 1] - knots[:, 0, 0])) / np.hypot(KNOT_STEP, KNOT_STEP)
-        taps = max(1, int(source_pixels + 1 - _ROUNDING_UP_FROM))
-        first = np.maximum(np.floor(knots.min(axis=(1, 2))) - taps, -1)
-        last = np.minimum(np.ceil(knots.max(axis=(1, 2))) + taps, own.shape.yx)
-        placement = Placement(Box.of(*first, *(last + 1)), knots, (top, left), taps)
-    return None if placement.box.overlap(Box.whole(own.shape.yx)).is_empty else placement
+        return Placement(Box.whole(grid.shape.yx).shifted(int(shift[0]) + top, int(shift[1]) + left))
+    source_pixels = np.hypot(*(knots[:, 1, 1] - knots[:, 0, 0])) / np.hypot(KNOT_STEP, KNOT_STEP)
+    taps = max(1, int(source_pixels + 1 - _ROUNDING_UP_FROM))
+    first = np.maximum(np.floor(knots.min(axis=(1, 2))) - taps, -1)
+    last = np.minimum(np.ceil(knots.max(axis=(1, 2))) + taps, own.shape.yx)
+    return Placement(Box.of(*first, *(last + 1)), knots, (top, left), taps)
 
 
 def _knots(grid: GeoBox, own: GeoBox, top: int, left: int, warp: Warp | None) -> NDArray[np.float64]:

@@ -15,7 +15,7 @@ from canopycube.io import traffic
 from canopycube.io.rasters import gdal_options
 from canopycube.io.remote_rasters import RemoteRaster
 from canopycube.sources.placement import place
-from canopycube.sources.scene_files import MEMORY_BYTES, SceneFiles
+from canopycube.sources.scene_files import MEMORY_BYTES, SceneFiles, window_of
 from canopycube.sources.stored import Layer
 from canopycube.sources.warp import Warp
 from canopykernels.imagery.observation import FLAGS
@@ -153,7 +153,7 @@ class ReadAhead:
             if id(own) not in placements:
                 placements[id(own)] = place(grid, own, self._warp)
             if placement := placements[id(own)]:
-                windows[index] = Window.from_slices(*placement.box.overlap(Box.whole(own.shape.yx)))
+                windows[index] = window_of(placement.box.overlap(Box.whole(own.shape.yx)))
         return windows
 
     def _request(self, batch: list[dict[int, Window]]) -> None:

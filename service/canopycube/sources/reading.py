@@ -30,6 +30,7 @@ _CACHE_BYTES = 96 * 2**20
 DARKEST, BRIGHTEST = -0.25, 2.5
 # Fewer pixels than this say nothing about a file's scale.
 _JUDGED_PIXELS = 100
+_FLOAT32_MOST = float(np.finfo(np.float32).max)
 
 
 class SceneReader:
@@ -178,13 +179,10 @@ class SceneReader:
 
     def _decode_reflectance(self, layer: Layer, counts: Counts, out: NDArray[np.int16]) -> None:
         scale, offset = layer.scale * REFLECTANCE_UNITS, layer.offset * REFLECTANCE_UNITS
-        # A no-data value may be beyond the range of the float32 in which it is compared.
-        with np.errstate(over="ignore"):
-            observation.rescale(counts.values, scale, offset, _fills(layer, counts), out)
-        darkest, brightest = round(DARKEST * REFLECTANCE_UNITS), round(BRIGHTEST * REFLECTANCE_UNITS)
-        extremes = [float(count) * scale + offset for count in (counts.values.min(), counts.values.max())]
-        if all(darkest <= value <= brightest for value in extremes):
+        observation.rescale(counts.values, scale, offset, _fills(layer, counts), out)
+        if _is_surely_possible(counts.values, layer):
             return
+        darkest, brightest = round(DARKEST * REFLECTANCE_UNITS), round(BRIGHTEST * REFLECTANCE_UNITS)
         is_impossible = ((out < darkest) | (out > brightest)) & (out != NO_DATA)
         if counts.is_masked is not None:
             is_impossible &= ~counts.is_masked
@@ -206,7 +204,20 @@ class SceneReader:
 
 
 def _fills(layer: Layer, counts: Counts) -> tuple[float, float]:
-    return np.nan if layer.fill is None else layer.fill, np.nan if counts.no_data is None else counts.no_data
+    """NaN stands for none. A value beyond float32, in which fills are compared, is impossible reflectance anyway."""
+    fill, tag = (
+        np.nan if value is None or abs(value) > _FLOAT32_MOST else value for value in (layer.fill, counts.no_data)
+    )
+    return fill, tag
+
+
+def _is_surely_possible(values: NDArray[Any], layer: Layer) -> bool:
+    """Landsat's products cannot even store an impossible reflectance, so their values need no look."""
+
+    def is_possible(*counts: Any) -> bool:
+        return all(DARKEST <= float(count) * layer.scale + layer.offset <= BRIGHTEST for count in counts)
+
+    return (values.dtype == np.uint16 and is_possible(0, 2**16 - 1)) or is_possible(values.min(), values.max())
 
 
 @lru_cache(maxsize=16)

@@ -46,6 +46,11 @@ class _Marks(NamedTuple):
     mask_file: str | None
 
 
+def window_of(box: Box) -> Window:
+    height, width = box.shape
+    return Window(box.left, box.top, width, height)
+
+
 class SceneFiles:
     """For one thread. Fetching the headers of remote files starts at once."""
 
@@ -98,11 +103,11 @@ class SceneFiles:
 
     def request(self, layer: Layer, box: Box) -> None:
         """Start fetching what `read` will need."""
-        if isinstance(self._datasets.get(layer.href), RemoteRaster):
-            self._using(layer, lambda dataset: dataset.request([layer.index], [Window.from_slices(*box)]))
+        if self._remote and isinstance(self._datasets.get(layer.href), RemoteRaster):
+            self._using(layer, lambda dataset: dataset.request([layer.index], [window_of(box)]))
 
     def read(self, layer: Layer, box: Box) -> Counts:
-        window = Window.from_slices(*box)
+        window = window_of(box)
         if layer.href not in self._marks:
             self._marks[layer.href] = self._find_marks(layer)
         marks = self._marks[layer.href]
@@ -150,6 +155,10 @@ class SceneFiles:
                 self._datasets.pop(href).close()
                 raise
 
+        # A scene takes thousands of small reads, and nearly all succeed. One that fails is simply made again.
+        if href in self._datasets:
+            with suppress(Exception):
+                return attempt()
         return with_retries(attempt, what=f"scene {self._scene.id}", href=href, access=self._scene.access)
 
     def _sidecars(self, layer: Layer) -> list[str]:
