@@ -35,7 +35,7 @@ def remote(request, provider):
 
 def read(href, access="", window=None):
     def action():
-        with rasterio.Env(**gdal_options(access)), open_raster(href, access) as dataset:
+        with rasterio.Env(**gdal_options()), open_raster(href, access) as dataset:
             return dataset.read(1, window=window)
 
     return with_retries(action, what="scene one", href=str(href), access=access)

@@ -29,6 +29,7 @@ from tests.sources.samples import OLI, UTM, found_by, write_product, write_raste
 GRID = GeoBox((512, 512), UTM, "EPSG:32620")
 WINDOWS = [GRID[box] for box in Box.whole((512, 512)).tiles(128)]
 GROUND = np.random.default_rng(0).integers(2000, 4000, (64, 64))
+FILL, CLOUDY = 1, 22280
 SMALL = GRID[:64, :64]
 
 
@@ -118,11 +119,16 @@ def test_a_second_reader_asks_for_no_header_again(remote, provider):
     assert provider.counts["file"] >= 8
 
 
-def test_bands_are_not_fetched_where_the_quality_band_shows_nothing(remote, provider, folder):
-    quality = np.full((512, 512), 21824, "uint16")
-    quality[128:] = 1
+@pytest.mark.parametrize("hiding", [FILL, CLOUDY])
+def test_bands_are_not_fetched_where_the_quality_band_hides_all(remote, provider, folder, hiding):
+    quality = np.full((512, 512), hiding, "uint16")
+    quality[127, ::128] = 21824
     write_raster(folder / f"{OLI}_QA_PIXEL.TIF", quality)
-    assert read_all(remote)[:, FLAGS].any(axis=(1, 2)).tolist() == [True] * 4 + [False] * 12
+    with SceneReader(remote) as reader:
+        reader.skip_if_clouded(WINDOWS)
+        reader.prefetch(WINDOWS)
+        assert [reader.read(window)[FLAGS].any() for window in WINDOWS] == [True] * 4 + [False] * 12
+        assert reader.read(GRID[500:, 500:])[FLAGS].any() == (hiding == CLOUDY)
     assert provider.bytes_served < 0.3 * stored_bytes(folder)
 
 
@@ -140,7 +146,9 @@ def test_memory_stays_within_its_bound(local, remote, provider, folder, monkeypa
     assert provider.bytes_served < 1.1 * stored_bytes(folder)
 
 
-@pytest.mark.parametrize("fault", [503, 429, "cut", "page"])
+@pytest.mark.parametrize(
+    "fault", [429, "cut", *(pytest.param(fault, marks=pytest.mark.slow) for fault in (503, "page"))]
+)
 def test_faults_during_read_ahead_change_nothing(local, remote, provider, fault):
     provider.fault = lambda kind, count: fault if count % 4 == 0 else None
     np.testing.assert_array_equal(read_all(remote), read_all(local))

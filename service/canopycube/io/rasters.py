@@ -59,7 +59,7 @@ logging.getLogger("rasterio._env").addFilter(_watch_gdal)
 logging.getLogger("rasterio._err").addFilter(_watch_gdal)
 
 
-def gdal_options(access: str = "") -> dict[str, str]:
+def gdal_options() -> dict[str, str]:
     """Return the settings for `rasterio.Env` under which files are read."""
     return dict(_GDAL_OPTIONS)
 

@@ -32,7 +32,7 @@ def _is_applied_already(layer: Layer, access: str, name: str, fingerprint: str) 
     """The whole file is judged, so every task decides alike. `fingerprint` keeps a replaced file out of the cache."""
 
     def read() -> np.ndarray:
-        with rasterio.Env(**gdal_options(access)), open_raster(layer.href, access) as dataset:
+        with rasterio.Env(**gdal_options()), open_raster(layer.href, access) as dataset:
             return dataset.read(layer.index, out_shape=tuple(min(side, _SIDE) for side in dataset.shape))
 
     counts = with_retries(read, what=f"scene {name}", href=layer.href, access=access)

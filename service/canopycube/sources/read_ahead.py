@@ -29,11 +29,15 @@ _CLOSING_SECONDS = 0.5
 class ReadAhead:
     """Only a hint: a failure here is dropped, and the reader meets it again if it does read that window.
 
-    `shows_ground` is given a window's quality values, and says whether the other bands are worth fetching there.
+    `shows_ground` is given a window's quality values and the window, and says whether the other bands are worth fetching there.
     """
 
     def __init__(
-        self, files: SceneFiles, layers: Mapping[int, Layer], warp: Warp | None, shows_ground: Callable[[Any], bool]
+        self,
+        files: SceneFiles,
+        layers: Mapping[int, Layer],
+        warp: Warp | None,
+        shows_ground: Callable[[Any, GeoBox], bool],
     ) -> None:
         self._files = files
         self._layers = layers
@@ -108,7 +112,7 @@ class ReadAhead:
         try:
             self._open_rasters()
             batch, size = self._next_batch(first)
-            self._request(batch)
+            self._request(batch, self._announced[first : first + len(batch)])
         except Exception:
             self._close_rasters()
         with self._changed:
@@ -156,14 +160,14 @@ class ReadAhead:
                 windows[index] = window_of(placement.box.overlap(Box.whole(own.shape.yx)))
         return windows
 
-    def _request(self, batch: list[dict[int, Window]]) -> None:
+    def _request(self, batch: list[dict[int, Window]], grids: list[GeoBox]) -> None:
         if quality := self._layers.get(FLAGS):
             self._request_layer(FLAGS, batch)
             raster = self._rasters[quality.href][0]
             batch = [
                 windows
-                for windows in batch
-                if FLAGS not in windows or self._shows_ground(raster.read(quality.index, window=windows[FLAGS]))
+                for windows, grid in zip(batch, grids)
+                if FLAGS not in windows or self._shows_ground(raster.read(quality.index, window=windows[FLAGS]), grid)
             ]
         with self._changed:
             batch = [windows for windows in batch if windows][: self._still_wanted]

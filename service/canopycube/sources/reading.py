@@ -21,7 +21,7 @@ from canopycube.sources.scene_files import Counts, SceneFiles
 from canopycube.sources.stored import BANDS, Layer, StoredScene
 from canopycube.sources.warp import Warp
 from canopykernels.imagery import observation
-from canopykernels.imagery.observation import FLAGS, NO_DATA, REFLECTANCE_UNITS, THERMAL, VALID
+from canopykernels.imagery.observation import CLOUD, FLAGS, NO_DATA, REFLECTANCE_UNITS, THERMAL, VALID
 from canopykernels.imagery.resampling import resample
 
 # Holds one row of blocks of a full scene, so that neighbouring windows do not decode a file's tile twice.
@@ -42,6 +42,7 @@ class SceneReader:
         self._layers = {index: scene.bands[name] for index, name in enumerate(BANDS) if name in scene.bands}
         self._bands = list(self._layers)
         self._layers |= {index: layer for index, layer in ((THERMAL, scene.thermal), (FLAGS, scene.qa)) if layer}
+        self._unwanted_in_cloud: set[object] = set()
         self._ahead: ReadAhead | None = None
         self._stack = ExitStack()
 
@@ -79,6 +80,10 @@ class SceneReader:
         grids = list(grids)
         self._ahead.announce(grids, len(grids) if enough is None else enough)
 
+    def skip_if_clouded(self, grids: Iterable[GeoBox]) -> None:
+        """Let each of these windows be blank, and its bands unread, if the quality band flags all of it as cloud."""
+        self._unwanted_in_cloud.update(map(_name, grids))
+
     def read(self, grid: GeoBox) -> NDArray[np.int16]:
         """Return the observation on `grid`, blank where the scene has no valid pixel."""
         groups = sorted(self._layers_by_grid, key=lambda group: FLAGS not in group[1])
@@ -111,7 +116,7 @@ class SceneReader:
         if placement is None:
             return observation.blank(grid.shape.yx)
         box, knots, start_yx, taps = placement
-        source = self._read_box(own, indices, box)
+        source = self._read_box(own, indices, box, grid)
         if knots is None:
             return source
         out = observation.blank(grid.shape.yx)
@@ -119,13 +124,14 @@ class SceneReader:
             resample(source, (box.top, box.left), knots, start_yx, taps, out)
         return out
 
-    def _read_box(self, own: GeoBox, indices: list[int], box: Box) -> NDArray[np.int16]:
+    def _read_box(self, own: GeoBox, indices: list[int], box: Box, grid: GeoBox) -> NDArray[np.int16]:
         out = observation.blank(box.shape)
         inner = box.overlap(Box.whole(own.shape.yx))
         part = out[:, *inner.within(box)]
         if FLAGS in indices:
             self._decode(FLAGS, inner, part)
-            if not part[FLAGS].any():
+            if not self._is_worth_reading(part[FLAGS], grid):
+                part[FLAGS] = 0
                 return out
         else:
             part[FLAGS] = VALID
@@ -163,9 +169,14 @@ class SceneReader:
         is_code = (values >= 0) & (values < len(table))
         out[:] = table[np.where(is_code, values, 0).astype(np.uint16)] * is_code
 
-    def _shows_ground(self, quality: NDArray[Any]) -> bool:
+    def _shows_ground(self, quality: NDArray[Any], grid: GeoBox) -> bool:
         flags = np.empty(quality.shape, np.int16)
         self._decode_flags(quality, flags)
+        return self._is_worth_reading(flags, grid)
+
+    def _is_worth_reading(self, flags: NDArray[np.int16], grid: GeoBox) -> bool:
+        if self._unwanted_in_cloud and _name(grid) in self._unwanted_in_cloud:
+            return bool((flags & (VALID | CLOUD) == VALID).any())
         return bool(flags.any())
 
     def _decode_temperature(self, layer: Layer, counts: Counts, out: NDArray[np.int16]) -> None:
@@ -201,6 +212,11 @@ class SceneReader:
                 f"Scene {self._scene.id} has reflectance of about {typical:.4g}, where 0 to 1 is expected. "
                 "Correct its scale and offset: value × scale + offset must be reflectance."
             )
+
+
+def _name(grid: GeoBox) -> object:
+    """Hashing a grid itself is slow, because of its coordinate system."""
+    return grid.shape.yx, grid.transform.c, grid.transform.f, grid.transform.a
 
 
 def _fills(layer: Layer, counts: Counts) -> tuple[float, float]:

@@ -65,7 +65,7 @@ def sample(scene: Scene, layers: dict[str, Layer]) -> NDArray[np.float64]:
     """Return stored values as (band, pixel), with NaN for fill. Files on different grids give no pixels."""
 
     def read(href: str, indices: list[int]) -> tuple[Any, NDArray[np.float64]]:
-        with rasterio.Env(**gdal_options(scene.access)), open_raster(href, scene.access) as dataset:
+        with rasterio.Env(**gdal_options()), open_raster(href, scene.access) as dataset:
             tops, lefts = (_patch_starts(side) for side in dataset.shape)
             windows = [Window(left, top, _PATCH_PIXELS, _PATCH_PIXELS) for top, left in product(tops, lefts)]
             patches = [dataset.read(indices, window=window, masked=True) for window in windows]

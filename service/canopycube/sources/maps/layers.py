@@ -189,7 +189,7 @@ class TileReader:
         return self._whole[rows, cols], None
 
     def _read(self, rows: slice, cols: slice) -> tuple[NDArray[Any], float | None]:
-        with rasterio.Env(**gdal_options(self.tile.access)):
+        with rasterio.Env(**gdal_options()):
             try:
                 self._dataset = self._dataset or open_raster(self.tile.href, self.tile.access)
                 band, window, tag = self.tile.band, Window.from_slices(rows, cols), self._dataset.nodata

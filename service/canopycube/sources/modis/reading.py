@@ -78,7 +78,7 @@ def _mosaic(granules: Sequence[Granule], datasets: Sequence[str], extent: Box) -
 
 def _read(granule: Granule, dataset: str, rows: slice, cols: slice) -> NDArray[np.int16]:
     def from_geotiff() -> NDArray[Any]:
-        with rasterio.Env(**gdal_options(granule.access)), open_raster(href, granule.access) as raster:
+        with rasterio.Env(**gdal_options()), open_raster(href, granule.access) as raster:
             return raster.read(1, window=Window.from_slices(rows, cols))
 
     if "hdf" in granule.hrefs:
