@@ -290,3 +290,11 @@ def test_a_probe_measures_a_server_and_passes_over_a_disk(local, remote, provide
     assert link.latency_seconds >= 0.02
     assert link.bytes_per_second > 0
     assert probe_source(local) is None
+
+
+def test_a_no_data_value_beside_a_file_changes_the_fingerprint_and_statistics_do_not(local, folder):
+    beside = folder / f"{OLI}_SR_B5.TIF.aux.xml"
+    beside.write_text("<PAMDataset><PAMRasterBand band='1'><Metadata/></PAMRasterBand></PAMDataset>")
+    assert found_by(folder).scenes[0].fingerprint == local.fingerprint
+    beside.write_text(beside.read_text().replace("<Metadata/>", "<NoDataValue>7</NoDataValue>"))
+    assert found_by(folder).scenes[0].fingerprint != local.fingerprint

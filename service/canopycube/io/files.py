@@ -14,7 +14,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple, TypeVar
 
 from canopycube.errors import CanopyCubeError, InputError, SceneError
-from canopycube.io import transfer
+from canopycube.io import sidecars, transfer
 from canopycube.io.batches import in_parallel as in_parallel
 from canopycube.io.confinement import permit
 from canopycube.io.rasters import archive_member, stored_file
@@ -62,7 +62,8 @@ def stat(location: str, access: str = "") -> File | None:
         if not os.path.isfile(location):  # noqa: PTH113
             return None
         status = os.stat(location)  # noqa: PTH116
-        return File(location, f"{status.st_size}:{status.st_mtime_ns}", status.st_size)
+        marks = sidecars.stamp(location) if location.lower().endswith((".tif", ".tiff", ".jp2")) else ""
+        return File(location, f"{status.st_size}:{status.st_mtime_ns}{marks}", status.st_size)
     if location.startswith("http"):
         return _ask(lambda: _http_stat(location), location, access)
     files, path = transfer.input_filesystem(location, access)

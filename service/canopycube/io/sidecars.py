@@ -3,6 +3,10 @@
 GDAL is not let near these files, since they can name further ones.
 """
 
+import hashlib
+import re
+from contextlib import suppress
+from pathlib import Path
 from xml.etree import ElementTree
 
 from canopycube.errors import SceneError
@@ -31,3 +35,19 @@ def no_data_values(content: bytes, name: str) -> dict[int, float]:
         raise SceneError(
             f"{without_secrets(name)} sets a no-data value but is corrupt ({error}); mend or delete it"
         ) from None
+
+
+def stamp(path: str) -> str:
+    """Return what the files beside a local raster say, for its fingerprint; nothing if they say nothing.
+
+    Merely looking at a raster makes QGIS save statistics there, and that must not count as a change.
+    """
+    parts = []
+    with suppress(OSError), Path(path + NO_DATA_SUFFIX).open("rb") as file:
+        parts += re.findall(
+            r"<NoDataValue[^>]*>([^<]*)", file.read(MOST_XML_BYTES).replace(b"\0", b"").decode("latin-1")
+        )
+    with suppress(OSError):
+        status = Path(path + MASK_SUFFIX).stat()
+        parts += [str(status.st_size), str(status.st_mtime_ns)]
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16] if parts else ""

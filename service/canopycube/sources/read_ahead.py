@@ -8,8 +8,10 @@ from typing import Any
 
 import rasterio
 from odc.geo.geobox import GeoBox
+from rasterio.errors import RasterioIOError
 from rasterio.windows import Window
 
+from canopycube.errors import SceneError
 from canopycube.geo.boxes import Box
 from canopycube.io import traffic
 from canopycube.io.rasters import gdal_options
@@ -29,7 +31,7 @@ _CLOSING_SECONDS = 0.5
 class ReadAhead:
     """Only a hint: a failure here is dropped, and the reader meets it again if it does read that window.
 
-    `shows_ground` is given a window's quality values and the window, and says whether the other bands are worth fetching there.
+    `shows_ground` says from a window's quality values whether the other bands are worth fetching there.
     """
 
     def __init__(
@@ -124,7 +126,7 @@ class ReadAhead:
         for layer in self._layers.values():
             if layer.href not in self._rasters and not self._is_closed:
                 # A scene can do without some of its files.
-                with suppress(FileNotFoundError):
+                with suppress(FileNotFoundError, RasterioIOError, SceneError):
                     raster = self._files.open(layer)
                     self._rasters[layer.href] = raster, self._files.grid_of(raster)
 

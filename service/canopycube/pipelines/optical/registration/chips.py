@@ -1,17 +1,21 @@
 """Small squares of one band, on a lattice that every scene shares, to measure shifts on."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import shapely
 from affine import Affine
+from distributed import secede
 from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 
 from canopycube.geo.blocks import Block, window
 from canopycube.geo.cells import scatter
 from canopycube.geo.geometry import project
+from canopycube.io.rasters import stored_file
+from canopycube.io.storage import is_url
 from canopycube.sources import Scene
 from canopycube.sources.reading import SceneReader
 from canopycube.work.store import WorkStore
@@ -82,6 +86,10 @@ def read_chips(scene: Scene, lattice: GeoBox, corners: NDArray[np.int64], count:
 
 
 def cut_chips(work: WorkStore, key: str, scene: Scene, lattice: GeoBox) -> None:
+    if is_url(stored_file(next(iter(scene.bands.values())).href)):
+        # This task is two round trips and little else, so the worker may start others meanwhile.
+        with suppress(ValueError):
+            secede()
     # A footprint may be the box around a tilted scene, whose corners are empty.
     work.write_record(key, read_chips(scene, lattice, corners_within(lattice, scene.footprint, 3 * CHIPS), CHIPS))
     work.finish(key)
