@@ -298,3 +298,12 @@ def test_a_no_data_value_beside_a_file_changes_the_fingerprint_and_statistics_do
     assert found_by(folder).scenes[0].fingerprint == local.fingerprint
     beside.write_text(beside.read_text().replace("<Metadata/>", "<NoDataValue>7</NoDataValue>"))
     assert found_by(folder).scenes[0].fingerprint != local.fingerprint
+
+
+def test_an_untidy_header_draws_no_warning_from_gdal(local, tmp_path, caplog):
+    path = write_raster(tmp_path / "bands.tif", np.array([GROUND] * 6, "uint16"))
+    extra_samples, unknown_tag = b"\x52\x01\x03\x00", b"\x53\xfd\x03\x00"
+    path.write_bytes(path.read_bytes().replace(extra_samples, unknown_tag, 1))
+    assert unknown_tag in path.read_bytes()[:1000]
+    np.testing.assert_array_equal(read_all(nir_alone(local, path), [SMALL])[0, NIR], GROUND)
+    assert caplog.text == ""

@@ -50,9 +50,11 @@ _filtering = threading.Lock()
 
 def _watch_gdal(record: logging.LogRecord) -> bool:
     """Note the warning of GDAL's that says that part of a header is lacking, and pass on none about a header."""
-    if "IO error during reading" in record.getMessage():
+    message = record.getMessage()
+    if "IO error during reading" in message:
         _opening.lost_a_tag = True
-    return not getattr(_opening, "is_under_way", False)
+    # libtiff repeats its remarks whenever it comes back to a header.
+    return not getattr(_opening, "is_under_way", False) and not re.search("TIFFReadDirectory|TIFFFetch", message)
 
 
 logging.getLogger("rasterio._env").addFilter(_watch_gdal)
