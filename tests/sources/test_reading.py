@@ -15,14 +15,17 @@ from affine import Affine
 from odc.geo.geobox import GeoBox
 from rasterio.enums import Resampling
 
+from canopycube.engine.workers import Input, Needs
 from canopycube.errors import InputError, SceneError, UnreachableError
 from canopycube.geo.boxes import Box
-from canopycube.io import ranges, traffic
+from canopycube.io import network, ranges, traffic
 from canopycube.io.rasters import archive_member
+from canopycube.io.retry import persist
 from canopycube.sources import read_ahead, scene_files
 from canopycube.sources.reading import SceneReader
 from canopycube.sources.scene import Instrument, Layer
 from canopycube.sources.trial import probe_source, try_read
+from canopycube.work.store import WorkStore
 from canopykernels.imagery.observation import FLAGS, NIR, NO_DATA, THERMAL
 from tests.sources.samples import OLI, UTM, found_by, write_product, write_raster
 
@@ -219,6 +222,17 @@ def test_a_token_service_that_asks_for_a_pause_gets_it_from_every_thread(local, 
     read_all(replace(signed, access=f"signed:{provider.url}/token/landsat"))
     assert len(asked) == 2
     assert asked[1] - asked[0] >= 0.3
+
+
+def test_a_worker_takes_the_clients_token_and_does_not_blame_credentials_for_a_429(provider, case_cube, tmp_path):
+    inputs = [Input(f"{provider.url}/signed/{OLI}_SR_B5.TIF", f"signed:{provider.url}/token/landsat")]
+    needs = Needs.of_client(WorkStore(str(tmp_path / "work")), str(case_cube), inputs)
+    provider.fault = lambda kind, count: 429 if kind == "token" else None
+    network.forget_token(inputs[0].access)
+    with pytest.raises(UnreachableError, match=r"token service.*429"):
+        persist(lambda: replace(needs, tokens={}).met_by_worker(int))
+    assert needs.met_by_worker(int) == 0
+    assert "SECRET" not in repr(needs)
 
 
 def test_fine_pixels_come_from_an_overview_and_are_averaged(local, provider, folder):

@@ -10,10 +10,12 @@ from email.utils import parsedate_to_datetime
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
+from canopycube.errors import InputError
 from canopycube.io import traffic
 from canopycube.io.failures import ThrottledError
 from canopycube.io.hosts import connections, host_of
 from canopycube.io.retry import TIMEOUT_SECONDS, first_pause
+from canopycube.io.storage import without_secrets
 
 if TYPE_CHECKING:
     import requests
@@ -51,6 +53,8 @@ def get(url: str, headers: dict[str, str] | None = None, bearer: str = "") -> It
                 host.back_off(max(seconds, first_pause()))
                 raise ThrottledError(f"HTTP {response.status_code}", seconds)
             yield response
+    except (requests.exceptions.InvalidSchema, requests.exceptions.InvalidURL) as error:
+        raise InputError(without_secrets(f"Cannot read {url} ({error}). Correct the address.")) from None
     except (requests.RequestException, urllib3.exceptions.HTTPError) as error:
         cause = getattr(error.args[0], "reason", error) if error.args else error
         raise ConnectionError(str(cause) or type(cause).__name__) from None
