@@ -30,10 +30,11 @@ ENV PATH=/opt/canopycube/bin:$PATH \
     NUMBA_CACHE_DIR=/opt/kernels \
     CANOPYCUBE_CACHE=/cache/downloads \
     PYTHONUNBUFFERED=1
-USER 10001
 # Running the demo compiles the kernels, and running it on another grid adds those that warp.
 RUN canopycube demo /tmp/demo \
     && canopycube run /tmp/demo/job.toml --output /tmp/demo/warped --set grid.crs=6933 \
-    && rm -rf /tmp/demo
+    && rm -rf /tmp/demo \
+    && chown --recursive canopy /cache /opt/kernels
+USER 10001
 WORKDIR /data
 CMD ["canopycube", "--help"]

@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import pkgutil
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from functools import cached_property, partial
@@ -11,12 +12,15 @@ from typing import Any
 
 import numba
 import numpy as np
-from filelock import FileLock
+from filelock import FileLock, Timeout
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
+from numba.core.sigutils import normalize_signature
 
+# The kernels and argument types of a default run, slowest to compile first. tests/kernels/usual.py writes it.
+USUAL_KERNELS = Path(__file__).with_name("usual_kernels.txt")
 _LIBRARIES = ("numpy", "numba", "llvmlite", "math")
 
 
@@ -42,16 +46,39 @@ class _KernelCache(FunctionCache):
     """One kernel's machine code on disk, shared by processes."""
 
     def compile_once(self, compile_or_load: Callable[[Any], Any], signature: Any) -> Any:
-        """Of the processes that need a kernel at once, one compiles it and the others wait, leaving their cores free.
-
-        Numba's own index is not safe for two writers either.
-        """
+        """Of the processes that need a kernel at once, one compiles it. Numba's index is not safe for two writers."""
+        is_outermost = not global_compiler_lock.is_locked()
         with global_compiler_lock, ExitStack() as stack:
-            if self._index_key(signature, cpu_target.target_context.codegen()) not in self._cache_file._load_index():
+            if not self.holds(signature):
                 # Some network disks have no locks.
                 with suppress(OSError, NotImplementedError):
+                    if is_outermost:
+                        self._compile_others_while_taken()
                     stack.enter_context(self._lock)
             return compile_or_load(signature)
+
+    def holds(self, signature: Any) -> bool:
+        return self._index_key(signature, cpu_target.target_context.codegen()) in self._cache_file._load_index()
+
+    def is_taken(self) -> bool:
+        """Whether another process is compiling this kernel."""
+        try:
+            with self._lock.acquire(blocking=False):
+                return False
+        except Timeout:
+            return True
+
+    def _compile_others_while_taken(self) -> None:
+        """Workers need the same kernels in the same order, so by merely waiting they would compile on one core."""
+        for line in USUAL_KERNELS.read_text().splitlines():
+            if not self.is_taken():
+                return
+            name, _, types = line.partition(" ")
+            # A line that is out of date costs a little time, and nothing else.
+            with suppress(Exception):
+                other, signature = pkgutil.resolve_name(name), normalize_signature(types)[0]
+                if not other._cache.holds(signature) and not other._cache.is_taken():
+                    other.compile(signature)
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
         load_runtime()

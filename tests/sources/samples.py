@@ -1,6 +1,7 @@
 """Tiny Landsat products, maps and jobs with known values."""
 
 import numpy as np
+import pytest
 import rasterio
 from affine import Affine
 
@@ -52,15 +53,14 @@ def write_product(folder, name=OLI, cloud=10, size=64, **place):
 
 def write_hdf(path, values, row, col):
     """Write tree cover in the container of MOD44B, with its first pixel at `row` and `col` of the MODIS grid."""
-    from pyhdf.SD import SD, SDC
-
+    hdf = pytest.importorskip("pyhdf.SD")
     box = sinusoidal.window_geobox(row, col, *values.shape).boundingbox
     path.parent.mkdir(parents=True, exist_ok=True)
-    file = SD(str(path), SDC.WRITE | SDC.CREATE)
+    file = hdf.SD(str(path), hdf.SDC.WRITE | hdf.SDC.CREATE)
     corners = f"UpperLeftPointMtrs=({box.left:f},{box.top:f})\nLowerRightMtrs=({box.right:f},{box.bottom:f})"
-    file.attr("StructMetadata.0").set(SDC.CHAR8, f"{corners}\nProjection=GCTP_SNSOID\n")
+    file.attr("StructMetadata.0").set(hdf.SDC.CHAR8, f"{corners}\nProjection=GCTP_SNSOID\n")
     for name, content in (("Percent_NonTree_Vegetation", values // 2), ("Percent_Tree_Cover", values)):
-        dataset = file.create(name, SDC.UINT8, values.shape)
+        dataset = file.create(name, hdf.SDC.UINT8, values.shape)
         dataset[:] = content
         dataset.endaccess()
     file.end()

@@ -63,14 +63,14 @@ def test_the_demo_maps_the_hectares_that_it_does_on_linux(demo, client, tmp_path
     assert (demo / "result.png").stat().st_size > 10_000
 
 
-def test_a_run_holds_its_cube_stops_at_ctrl_c_and_is_resumed(wine, demo, tmp_path):
+def test_a_run_holds_its_cube_stops_at_ctrl_c_and_is_resumed(wine, demo):
     job = (demo / "job.toml").read_text().replace('"scenes"', f'"{wine.path(demo / "scenes")}"')
     job = job.replace('"tree-cover.tif"', r'"..\demo\tree-cover.tif"')
     (demo / "pasted.toml").write_text(job, "utf-16", newline="\r\n")
     arguments = "run", r"demo\pasted.toml", "--output", r"maps\second", "--json"
     # A shell starts its background jobs, such as a test run, deaf to Ctrl-C.
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    running = wine.start(*arguments, cwd=demo.parent, log=tmp_path / "log")
+    running = wine.start(*arguments, cwd=demo.parent)
     try:
         done = demo.parent / "maps/second.work/done"
         wait_until(lambda: running.poll() is not None or any(done.glob("*/" + "?" * 24)), "a result", 600)
@@ -82,8 +82,8 @@ def test_a_run_holds_its_cube_stops_at_ctrl_c_and_is_resumed(wine, demo, tmp_pat
             process.resume()
             process.send_signal(signal.SIGINT)
         assert (second.returncode, "Another run holds" in second.stderr) == (1, True), second.stderr
-        code, printed = running.wait(120), (tmp_path / "log").read_text()
-        assert (code, "Stopped." in printed, "Traceback" in printed) == (130, True, False), printed
+        printed = running.communicate(timeout=120)[0]
+        assert (running.returncode, "Stopped." in printed, "Traceback" in printed) == (130, True, False), printed
         assert len(family) > 1
         wait_until(lambda: not workers_in(demo.parent), "the workers to end")
     finally:
@@ -133,9 +133,9 @@ def test_a_report_that_is_open_is_kept(wine, demo):
     assert (demo / "report.html").read_text() == "earlier"
 
 
-def test_serve_lists_and_draws_a_cube_and_keeps_jobs_within_its_root(wine, demo, tmp_path):
+def test_serve_lists_and_draws_a_cube_and_keeps_jobs_within_its_root(wine, demo):
     (port,) = free_ports(1)
-    serving = wine.start("serve", "--port", port, "--root", wine.path(demo), cwd=demo, log=tmp_path / "log")
+    serving = wine.start("serve", "--port", port, "--root", wine.path(demo), cwd=demo)
     server = "--server", f"http://127.0.0.1:{port}"
     try:
         wait_until(lambda: is_listening(port) or serving.poll() is not None, "the service", 300)

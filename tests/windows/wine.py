@@ -6,8 +6,6 @@ import subprocess
 import sys
 from pathlib import Path, PureWindowsPath
 
-from tests.processes import start
-
 ROOT = Path(__file__).resolve().parents[2]
 _COMPILER = "x86_64-w64-mingw32-gcc"
 TOOLS = ("wine", "micromamba", _COMPILER)
@@ -16,6 +14,12 @@ _RANDOM_LIBRARY = """
 #include <windows.h>
 BOOLEAN NTAPI SystemFunction036(PVOID, ULONG);
 __declspec(dllexport) BOOL WINAPI ProcessPrng(PBYTE data, SIZE_T size) { return SystemFunction036(data, size); }
+"""
+# Wine 8 now and then drops the message that wakes asyncio's loop, so here the loop never sleeps for long.
+_SITE_CUSTOMIZE = """
+from asyncio.windows_events import IocpProactor
+select = IocpProactor.select
+IocpProactor.select = lambda self, timeout=None: select(self, 0.1 if timeout is None else min(timeout, 0.1))
 """
 
 
@@ -51,6 +55,7 @@ class Wine:
         text = metrics.read_text().replace("if WINDOWS and sys.version_info < (3, 13):", "if False:")
         metrics.unlink()
         metrics.write_text(text)
+        (packages / "sitecustomize.py").write_text(_SITE_CUSTOMIZE)
         self._prefix.mkdir(exist_ok=True)
         # Wine's services would otherwise start with the first command, and hold its pipes open.
         subprocess.run(["wineserver", "--persistent"], env=self._environment, check=True)
@@ -79,8 +84,11 @@ class Wine:
         assert ended.returncode == 0, ended.stderr
         return ended.stdout
 
-    def start(self, *arguments, cwd, log):
-        return start(self._command(["-m", "canopycube", *arguments]), log, cwd=cwd, env=self._environment)
+    def start(self, *arguments, cwd):
+        """With pipes, since Python under Wine does not start on the streams of Linux files."""
+        streams = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+        command = self._command(["-m", "canopycube", *arguments])
+        return subprocess.Popen(command, cwd=cwd, env=self._environment, process_group=0, encoding="utf-8", **streams)
 
     def _command(self, arguments):
         return ["wine", str(self._python / "python.exe"), *map(str, arguments)]

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+import pytest
 from affine import Affine
 from odc.geo.geobox import GeoBox
-from pyhdf.SD import SD, SDC
 from rasterio.warp import Resampling, reproject
 from scipy import ndimage
 
@@ -20,7 +20,6 @@ from canopycube.geo.modis_tiles import modis_position
 
 FILL, LAND, CLOUD, SHADOW, NEXT_TO_CLOUD = -28672, 8, 1 | 1024, 4, 8192
 BANDS = tuple(f"sur_refl_b0{number}" for number in (3, 4, 1, 2, 6, 7, 5))
-_TYPES = {"int16": SDC.INT16, "uint16": SDC.UINT16, "uint8": SDC.UINT8, "float32": SDC.FLOAT32}
 _WET_PASTURE = np.array([0.03, 0.06, 0.04, 0.38, 0.21, 0.09])[:, None, None]
 _WHITE = np.array([0.5, 0.5, 0.5, 0.53, 0.43, 0.32, 0.5])[:, None, None]
 # The sensor's blur, as a standard deviation in 30 m pixels, by the product's step. A bare box would have 2.2 × step.
@@ -41,12 +40,15 @@ def write_hdf(path, datasets, top, left, step):
     height, width = next(iter(datasets.values())).shape
     box = sinusoidal.window_geobox(top, left, height * step, width * step).boundingbox
     path.parent.mkdir(parents=True, exist_ok=True)
-    file = SD(str(path), SDC.WRITE | SDC.CREATE | SDC.TRUNC)
+    hdf = pytest.importorskip("pyhdf.SD")
+    file = hdf.SD(str(path), hdf.SDC.WRITE | hdf.SDC.CREATE | hdf.SDC.TRUNC)
     corners = f"UpperLeftPointMtrs=({box.left:f},{box.top:f})\nLowerRightMtrs=({box.right:f},{box.bottom:f})"
-    file.attr("StructMetadata.0").set(SDC.CHAR8, f"XDim={width}\nYDim={height}\n{corners}\nProjection=GCTP_SNSOID\n")
+    file.attr("StructMetadata.0").set(
+        hdf.SDC.CHAR8, f"XDim={width}\nYDim={height}\n{corners}\nProjection=GCTP_SNSOID\n"
+    )
     for name, values in datasets.items():
-        dataset = file.create(name, _TYPES[values.dtype.name], values.shape)
-        dataset.setcompress(SDC.COMP_DEFLATE, 1)
+        dataset = file.create(name, getattr(hdf.SDC, values.dtype.name.upper()), values.shape)
+        dataset.setcompress(hdf.SDC.COMP_DEFLATE, 1)
         dataset[:] = np.ascontiguousarray(values)
         dataset.endaccess()
     file.end()
