@@ -114,9 +114,17 @@ def test_the_rows_of_single_bands_become_one_scene_for_each_place(tmp_path):
     assert (passed.id, passed.damaged) == ("west_20190727", True)
 
 
-def test_an_export_with_all_its_bands_brings_its_quality_band(tmp_path):
-    save(tmp_path / "export.tif", np.float32([*STACK, QA // 2, QA]), [*SR[1:], "ST_B10", "QA_PIXEL"])
-    (scene,) = found_by(table(tmp_path, ("export.tif", ""))).scenes
+@pytest.mark.parametrize(
+    ("sensor", "names", "cloud", "clear"),
+    [
+        ("LC08", "SR_B2 SR_B3 SR_B4 SR_B5 SR_B6 SR_B7 ST_B10 QA_PIXEL", 22280, 21824),
+        ("S2", "B2 B3 B4 B8 B11 B12 QA60 SCL", 9, 4),
+        ("HLS L30", "B2 B3 B4 B5 B6 B7 B10 Fmask", 66, 64),
+    ],
+)
+def test_an_export_with_all_its_bands_brings_its_quality_band(tmp_path, sensor, names, cloud, clear):
+    save(tmp_path / "export.tif", np.float32([*STACK, QA // 2, np.where(QA == 22280, cloud, clear)]), names.split())
+    (scene,) = found_by(table(tmp_path, ("export.tif", "", sensor))).scenes
     assert_is_the_stack(scene)
     np.testing.assert_array_equal(scene.load().cloud, QA == 22280)
 

@@ -5,10 +5,13 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
+from canopycube.sources.hls.granules import MASK_FLAGS
 from canopycube.sources.scene import BANDS, QaLayout
+from canopycube.sources.sentinel2.products import CLASS_FLAGS
 
 REFLECTIVE = (*BANDS, "pan")
 QUALITY: dict[str, QaLayout] = {"qa_pixel": "c2", "pixel_qa": "c1_pixel_qa", "bqa": "c1_bqa"}
+QUALITY |= {"scl": CLASS_FLAGS, "fmask": MASK_FLAGS}
 USED = (*REFLECTIVE, *QUALITY)
 IGNORED = "-"
 
@@ -18,7 +21,7 @@ _SPELLINGS |= {name.replace("_", ""): name for name in (*USED, "coastal", "cirru
 # Earth Engine puts an image's id before the name, and a reducer's name after it.
 _DECORATION = re.compile(r"^(?:.*\d{8}[^_]*|\d+)_(?=[a-z])|_(?:median|mean|min|max|mode|first|p\d+)$")
 _NUMBERED = re.compile(r"(?:sr_?|toa_)?b(?:and)?_?0?(\d\d?a?)")
-_NEVER_REFLECTANCE = re.compile(r"st_\w+|qa_\w+|sr_(?:qa|cloud|atmos)\w+|qa\d0|scl|fmask|b6_vcid_\d")
+_NEVER_REFLECTANCE = re.compile(r"st_\w+|qa_\w+|sr_(?:qa|cloud|atmos)\w+|qa\d0|b6_vcid_\d")
 
 _TM = {"1": "blue", "2": "green", "3": "red", "4": "nir", "5": "swir1", "6": "thermal", "7": "swir2", "8": "pan"}
 _OLI = {"1": "coastal", "2": "blue", "3": "green", "4": "red", "5": "nir", "6": "swir1", "7": "swir2", "8": "pan"}

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from rasterio.windows import Window
 
 from canopycube.io.rasters import gdal_options, open_raster, with_retries
-from canopycube.sources.scene import BANDS, Layer, Scene
+from canopycube.sources.offsets import with_true_offset
+from canopycube.sources.stored import BANDS, Layer, StoredScene
 
 _PATCHES_ACROSS = 3
 _PATCH_PIXELS = 48
@@ -43,8 +44,9 @@ _C2_SCALE = 2.75e-5
 _C2_ADVICE = "Landsat Collection 2 Level-2 needs scale 0.0000275 and offset -0.2"
 
 
-def implausibility(scene: Scene) -> str | None:
+def implausibility(scene: StoredScene) -> str | None:
     """Return why a sample of the scene cannot be what its bands, scale and offset claim; None if it can be."""
+    scene = with_true_offset(scene)
     if scene.qa and scene.qa_layout == "c2":
         flags = sample(scene, {"qa": scene.qa})[0]
         if (flags := flags[flags > 1]).size and np.median(flags) < _LEAST_C2_QUALITY:
@@ -61,7 +63,7 @@ def implausibility(scene: Scene) -> str | None:
     return _wrong_scale(bands, next(iter(layers.values()))) or _wrong_order(bands)
 
 
-def sample(scene: Scene, layers: dict[str, Layer]) -> NDArray[np.float64]:
+def sample(scene: StoredScene, layers: dict[str, Layer]) -> NDArray[np.float64]:
     """Return stored values as (band, pixel), with NaN for fill. Files on different grids give no pixels."""
 
     def read(href: str, indices: list[int]) -> tuple[Any, NDArray[np.float64]]:

@@ -168,8 +168,10 @@ def _scene(name: str, group: list[_Part], access: str) -> Scene | Broken:
         edition=named[0].edition if (named := parse_name(name)) and not named[1] else None,
     )
     if quality := next((band for band in QUALITY if band in holders), None):
+        if quality == "fmask" and "30" not in first.sensor and "HLS" not in first.sensor:
+            raise InputError(f"{first.where} has an Fmask, which is read only as HLS codes it; ignore it with -")
         holder = holders[quality]
-        qa = Layer(holder.entry.href, holder.bands.index(quality) + 1, fill=1)
+        qa = Layer(holder.entry.href, holder.bands.index(quality) + 1)
         scene = replace(scene, qa=qa, qa_layout=QUALITY[quality])
     files = sorted((part.bands, part.stamp) for part in group)
     layers = [(band, layer.scale, layer.offset, layer.fill) for band, layer in bands.items()]
