@@ -98,6 +98,19 @@ def test_a_mask_and_an_untagged_fill_are_no_data_in_a_map_of_classes(tmp_path):
     }
 
 
+def test_no_data_in_an_aux_xml_is_honoured(tmp_path):
+    band = '<PAMRasterBand band="1"><NoDataValue>99</NoDataValue></PAMRasterBand>'
+    (tmp_path / "cover.tif.aux.xml").write_text(f"<PAMDataset>{band}</PAMDataset>")
+    reference = references(save(tmp_path / "cover.tif", coded(85, 0, 35, 99)))["2019"]
+    assert shares(reference) == SHARES | {"water": 0, "unused": 0.125}
+
+
+def test_cover_that_is_only_named_after_a_product_stays_cover(tmp_path):
+    values = np.where(LAND == FOREST, 60, 1) + np.indices(LAND.shape)[0] % 40
+    reference = references(save(tmp_path / "cover_in_prodes_area.tif", values.astype("u1")))["2019"]
+    assert (reference.product, shares(reference)["forest"]) == ("", 0.5)
+
+
 def test_a_forest_mask_whose_0_is_tagged_keeps_its_open_land(tmp_path):
     file = save(tmp_path / "mapbiomas_forest.tif", coded(1, 0, 0, 0), nodata=0)
     assert shares(references(file, forest_values=1)["2019"]) == {"forest": 0.5, "open": 0.5, "water": 0, "unused": 0}
@@ -111,6 +124,11 @@ def test_a_forest_mask_whose_0_is_tagged_keeps_its_open_land(tmp_path):
         ("map.tif", coded(10, 30, 40, 80), {}, 'forest_values.*legend = "esa-worldcover"'),
         ("map.tif", coded(100, 7, 19, 91), {}, 'forest_values.*legend = "prodes"'),
         ("map.tif", coded(1, 0, 0, 0), {}, "forest_values"),
+        ("map.tif", coded(255, 0, 0, 0), {}, "only 0 and 255.*forest_values"),
+        ("map.tif", coded(112, 40, 20, 80), {}, "not percent tree cover.*forest_values"),
+        ("map.tif", coded(3, 15, 7.5, 33, dtype="float32"), {"forest_values": 3}, "nearest neighbour"),
+        ("mapbiomas.tif", [coded(3, 3, 3, 33), coded(3, 15, 15, 33)], {}, "set reference.band"),
+        ("prodes_2023.zip", PERCENT, {}, "unpack it"),
         ("map.tif", coded(8500, 0, 3500, 900, dtype="int16"), {}, "not percent tree cover"),
         ("map.tif", coded(3, 15, 15, 33), {"forest_values": 2}, r"is \[2\], but .* only 3, 15, 33"),
         ("map.tif", (np.indices(LAND.shape).sum(0) % 101).astype("u1"), {"forest_values": [60, 100]}, "threshold"),

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from pathlib import Path
 
 import shapely
 from affine import Affine
@@ -57,7 +56,7 @@ class HeaderReader:
         self._alike: dict[object, tuple[Header, float, float]] = {}
 
     def read(self, href: str, access: str = "") -> Header:
-        if is_url(href) or Path(f"{href}.aux.xml").exists() or not (tags := _placing_tags(href)):
+        if is_url(href) or not (tags := _placing_tags(href)):
             return read_header(href, access)
         kind, shape, x, y = tags
         if kind not in self._alike:

@@ -104,6 +104,8 @@ def _map_bands(bands: list[Tile], product: Product, settings: ReferenceSettings,
         trouble = f"{first.name} has {len(bands)} bands ({listed}), and their names do not say which is the map"
         if settings.year and settings.year != first.year:
             raise InputError(f"reference.year is {settings.year}, but {trouble} of that year; set reference.band")
+        if product.legend is legends.MAPBIOMAS:
+            raise InputError(f"reference.source {trouble}; set reference.band, as MapBiomas has one for each year")
         warnings.append(f"{trouble}. Band {candidates[0].band} is read; set reference.band to choose.")
     return candidates[:1]
 

@@ -51,7 +51,16 @@ def inspected(reference: Reference, legend: Legend, settings: ReferenceSettings,
     seen = np.unique(values[~np.isnan(values)])
     if not seen.size:
         raise InputError(f"reference.source {name} holds only no-data around the region; give a map that covers it")
+    if legend.forest and not settings.legend and _is_plainly_cover(seen, settings.forest_threshold):
+        # A map of cover that only has a product's name in its own.
+        legend = legends.PERCENT
+        reference = replace(reference, product="", forest_values=(), unknown_values=())
+        reference = replace(reference, water_values=settings.water_values)
     if not reference.forest_values:
+        if seen.tolist() == [0] and 255 in fills:
+            raise InputError(
+                f"reference.source {name} holds only 0 and 255; name its forest in reference.forest_values"
+            )
         reference = _as_cover(reference, legend, settings, values)
     elif settings.forest_values:
         _check_given_classes(name, settings.forest_values, seen)
@@ -96,7 +105,17 @@ def _with_overlaps_checked(reference: Reference, area: shapely.Geometry) -> Refe
     return reference
 
 
+def _is_plainly_cover(seen: NDArray[np.float32], threshold: int) -> bool:
+    land = seen[seen != WATER]
+    return len(land) > _MOST_CLASSES and threshold <= land[-1] <= 100
+
+
 def _check_given_classes(name: str, forest: tuple[int, ...], seen: NDArray[np.float32]) -> None:
+    if (blended := seen[seen != seen.round()]).size:
+        raise InputError(
+            f"reference.forest_values names classes, but {name} holds values such as {blended[0]:g}; "
+            "resample classes by nearest neighbour, or remove forest_values for a map of cover"
+        )
     if not np.isin(forest, seen).any():
         raise InputError(
             f"reference.forest_values is {list(forest)}, but around the region {name} holds only {_listed(seen)}; "
@@ -142,8 +161,9 @@ def _as_cover(
             f"reference.source {name} holds {_listed(seen)}, which look like classes and not percent tree cover. "
             f'Set reference.forest_values and water_values{product}; or legend = "percent" if it is percent cover'
         )
-    beyond = land[land > 100]
-    if not is_trusted and beyond.size > _TRACE * land.size and len(np.unique(beyond)) > 2:
+    # Cover may have a fill or two of its own over 100.
+    beyond, is_few = land[land > 100], is_large and 1 < len(seen) <= _MOST_CLASSES
+    if not is_trusted and beyond.size > _TRACE * land.size and (len(np.unique(beyond)) > 2 or is_few):
         raise InputError(
             f"reference.source {name} holds {_listed(seen)}, so it is not percent tree cover. Rescale it to run from 0 "
             'to 100, or name its classes in reference.forest_values; legend = "percent" ignores what is over 100'

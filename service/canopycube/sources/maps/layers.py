@@ -18,12 +18,13 @@ from rasterio.windows import Window
 
 from canopycube.errors import InputError, SceneError
 from canopycube.geo import sinusoidal
-from canopycube.io import network, transfer
+from canopycube.io import network, sidecars, transfer
 from canopycube.io.confinement import permit
 from canopycube.io.downloads import local_copy
-from canopycube.io.files import File, file_name, fingerprint, in_parallel, walk
+from canopycube.io.files import File, file_name, fingerprint, in_parallel, stat, walk
 from canopycube.io.rasters import gdal_options, open_raster, with_retries
 from canopycube.io.storage import is_url, without_secrets
+from canopycube.io.text import read_bytes
 from canopycube.sources import headers
 from canopycube.sources.catalogue.stac import Catalogue, Dates, Item, absolute, item_dates, item_footprint
 from canopycube.sources.maps import legends
@@ -45,7 +46,8 @@ _YEAR_OF_DAY = re.compile(r"(?<![\dvV])((?:19[7-9]|20[0-7])\d)(?:0[1-9]|1[0-2])[
 class Tile:
     """One band of one file of a map. `href` is never signed; `stamp` changes when the file does.
 
-    With `keeps_zero`, 0 is read as a value even if the file tags it as no data.
+    With `keeps_zero`, 0 is read as a value even if the file tags it as no data. `sidecar_no_data` is each
+    band's number and no-data value from an .aux.xml file.
     """
 
     href: str
@@ -56,6 +58,7 @@ class Tile:
     band: int = 1
     band_name: str = ""
     keeps_zero: bool = False
+    sidecar_no_data: tuple[tuple[int, float], ...] = ()
 
     def __post_init__(self) -> None:
         permit(self.href)
@@ -66,7 +69,7 @@ class Tile:
 
 
 def tiles_fingerprint(tiles: tuple[Tile, ...], *settings: Any) -> str:
-    return fingerprint([(tile.name, tile.stamp, tile.band) for tile in tiles], settings)
+    return fingerprint([(tile.name, tile.stamp, tile.band, tile.sidecar_no_data) for tile in tiles], settings)
 
 
 @contextmanager
@@ -87,6 +90,8 @@ def stored_tiles(location: str, key: str) -> list[Tile]:
     if [file.href for file in files] != [location]:
         files = [file for file in files if file.name.lower().endswith((".tif", ".tiff", ".hdf"))]
         files = [file for file in files if not _is_unused_layer(file.name)] or files
+    elif location.lower().endswith(".zip"):
+        raise InputError(f"{key}: {files[0].name} is a zip file; unpack it, and give the GeoTIFF or its folder")
     if not files:
         raise InputError(f"{key}: {without_secrets(location)} holds no GeoTIFF or HDF file; check the path")
     with needed(key):
@@ -122,7 +127,13 @@ def _stored_tile(file: File) -> Tile:
     footprint = sinusoidal.tile_footprint(file.name) if is_url(file.href) and is_hdf(file.href) else None
     if footprint is None:
         footprint = headers.footprint(tile_header(Tile(file.href, shapely.Polygon(), stamp=file.stamp)))
-    return Tile(file.href, footprint, year, file.stamp)
+    return Tile(file.href, footprint, year, file.stamp, sidecar_no_data=_sidecar_no_data(file.href))
+
+
+def _sidecar_no_data(href: str) -> tuple[tuple[int, float], ...]:
+    if is_url(href) or not (sidecar := stat(href + sidecars.NO_DATA_SUFFIX)):
+        return ()
+    return tuple(sidecars.no_data_values(read_bytes(sidecar.href, sidecars.MOST_XML_BYTES), sidecar.name).items())
 
 
 def planetary_tiles(collection: str, asset: str, area: shapely.Geometry, dates: Dates | None = None) -> list[Tile]:
@@ -192,7 +203,8 @@ class TileReader:
         with rasterio.Env(**gdal_options()):
             try:
                 self._dataset = self._dataset or open_raster(self.tile.href, self.tile.access)
-                band, window, tag = self.tile.band, Window.from_slices(rows, cols), self._dataset.nodata
+                band, window = self.tile.band, Window.from_slices(rows, cols)
+                tag = dict(self.tile.sidecar_no_data).get(band, self._dataset.nodata)
                 values = self._dataset.read(band, window=window)
                 if MaskFlags.per_dataset in self._dataset.mask_flag_enums[band - 1]:
                     values = np.where(self._dataset.read_masks(band, window=window), values, np.float32(np.nan))

@@ -76,4 +76,6 @@ def _gather(reader: TileReader, rows: NDArray[Any], cols: NDArray[Any]) -> NDArr
         return values
     window, nodata = reader.read(slice(top, bottom), slice(left, right))
     stored = window[rows - top, cols - left]
-    return np.where(stored == nodata, np.float32(np.nan), stored.astype(np.float32))
+    # The fill of a float64 file is beyond the range of float32.
+    with np.errstate(over="ignore"):
+        return np.where(stored == nodata, np.float32(np.nan), stored.astype(np.float32))
