@@ -203,6 +203,7 @@ def _local_outputs(job_file):
         "sample": _printed("sample", STORED_CUBE, folder / "sample.csv", "--size", 300),
         "assess --counts": _printed("assess", "--counts", counts),
         "alerts": _printed("alerts", STORED_CUBE, folder / "alerts.gpkg"),
+        "compare": _printed("compare", STORED_CUBE, STORED_CUBE),
         "patches": _printed("patches", STORED_CUBE, folder / "patches.gpkg"),
         "segment": _printed("segment", STORED_CUBE, folder / "segments.gpkg"),
         "update": _printed("update", STORED_CUBE, folder / "objects.gpkg"),
