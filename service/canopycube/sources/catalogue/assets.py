@@ -1,7 +1,9 @@
 """What every sensor's STAC items have in common: a footprint, and files that are reached in some way."""
 
+import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from typing import TypeVar
 from urllib.parse import urlsplit
 
@@ -82,8 +84,12 @@ def stamped(hrefs: Mapping[str, str], access: str) -> dict[str, File]:
 
 
 def number(properties: Item, *names: str) -> float | None:
-    """Return the first of these properties that is a number."""
-    return next((value for name in names if isinstance(value := properties.get(name), int | float)), None)
+    """Return the first of these properties that is a finite number, or the text of one."""
+    for name in names:
+        with suppress(KeyError, TypeError, ValueError):
+            if math.isfinite(value := float(properties[name])):
+                return value
+    return None
 
 
 def _origin(href: str) -> str:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable
-from contextlib import suppress
 
 import shapely
 
@@ -102,18 +101,11 @@ def _inspected(file: File, access: str) -> tuple[shapely.Geometry, Conditions]:
 
     footprint = headers.footprint(headers.read_header(file.href, access))
     tags = with_retries(read, what="a header", href=file.href, access=access)
-    cloud, azimuth, zenith = (
-        _first_number(tags.get(name, ""))
-        for name in ("cloud_coverage", "MEAN_SUN_AZIMUTH_ANGLE", "MEAN_SUN_ZENITH_ANGLE")
-    )
+    # A granule that is made of two products may list a value for each.
+    firsts = {name: text.partition(",")[0] for name, text in tags.items()}
+    zenith = assets.number(firsts, "MEAN_SUN_ZENITH_ANGLE")
+    cloud, azimuth = assets.number(firsts, "cloud_coverage"), assets.number(firsts, "MEAN_SUN_AZIMUTH_ANGLE")
     return footprint, Conditions(cloud, azimuth, None if zenith is None else 90 - zenith)
-
-
-def _first_number(text: str) -> float | None:
-    """A granule that is made of two products may list a value for each."""
-    with suppress(ValueError):
-        return value if 0 <= (value := float(text.partition(",")[0])) <= 360 else None
-    return None
 
 
 FAMILY = Family(

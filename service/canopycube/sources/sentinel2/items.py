@@ -106,12 +106,12 @@ def _rescaling(item: Item, product: Product, asset: Item) -> tuple[float, float]
     stated = next(iter(asset.get("raster:bands") or ()), asset)
     scale = number(stated, "scale", "raster:scale") or 1 / COUNTS_PER_UNIT
     offset = number(stated, "offset", "raster:offset")
-    is_shifted = next((item["properties"][key] for key in _SHIFTED_FLAGS if key in item["properties"]), None)
-    if is_shifted is True and not _is_jp2(asset["href"]):
+    flag = next((str(item["properties"][key]).lower() for key in _SHIFTED_FLAGS if key in item["properties"]), None)
+    if flag == "true" and not _is_jp2(asset["href"]):
         return scale, 0.0
     if product.baseline is not None and product.baseline < products.OFFSET_BASELINE:
         return scale, 0.0
-    if offset is not None and is_shifted is None:
+    if offset is not None and flag is None:
         return scale, offset
     has_offset = product.baseline is not None or product.date >= products.OFFSET_DAY
     return scale, products.OFFSET_COUNTS / COUNTS_PER_UNIT if has_offset else 0.0
