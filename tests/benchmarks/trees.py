@@ -48,9 +48,10 @@ def _race_trees(name, training, pixels):
 
 
 def _tree_inputs():
+    from canopycube.pipelines.optical.staging import Sampling, stage_scene
+
     import canopycube
     from canopycube.pipelines.optical.fit import read_sample
-    from canopycube.pipelines.optical.staging import Sampling, stage_scene
     from canopycube.planning.plan import make_plan
     from canopycube.work.store import WorkStore
     from canopykernels.forest import acquisition

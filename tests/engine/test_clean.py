@@ -38,7 +38,7 @@ def test_clean_frees_work_and_an_abandoned_run_and_keeps_every_version(job, clie
 def test_results_can_be_kept_for_the_next_version(job, client):
     clean(str(job.parent / "cube"), keep_results=True)
     run(job, client, "change.threshold=80", progress=(tally := Tally()))
-    assert "stage" not in tally.ran
+    assert set(tally.ran) == {"change", "publish", "overview"}
 
 
 def test_a_run_in_progress_is_left_alone(job):

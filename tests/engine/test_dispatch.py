@@ -10,7 +10,7 @@ from canopycube.work.tasks import TaskList
 def test_tasks_go_out_in_a_bounded_window(client):
     tasks, held = TaskList(None), []
     for number in range(300):
-        tasks.add("stage", lambda _: 0, makes=[str(number)])
+        tasks.add("view", lambda _: 0, makes=[str(number)])
     finished, _ = dispatch(client, tasks.tasks, Progress(), lambda _: held.append(len(client.futures)))
     assert finished == 300
     assert 1 < max(held) < 30
@@ -21,7 +21,7 @@ def test_work_does_not_pile_up_behind_a_slow_task(client):
     tasks, results = TaskList(None), []
     tasks.add("fit", lambda _: time.sleep(3), makes=["model"])
     for number in range(300):
-        tasks.add("stage", lambda _: 0, makes=[f"staged {number}"])
+        tasks.add("view", lambda _: 0, makes=[f"staged {number}"])
         tasks.add("composite", lambda _: 1, makes=[f"done {number}"], needs=["model", f"staged {number}"])
     dispatch(client, tasks.tasks, Progress(), results.append)
     assert results.index(None) < 120

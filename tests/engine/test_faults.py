@@ -34,7 +34,7 @@ _CHANGED = "seed=1", "registration.tolerance=25"
 # Seconds into a task at which a fault may strike.
 _LATEST = 0.15
 slow = pytest.mark.slow
-STAGES = ("register", "reference", "stage", "fit", "composite", "fit change", "change", "publish", "overview")
+STAGES = ("register", "reference", "fit", "composite", "fit change", "change", "publish", "overview")
 
 
 @pytest.fixture(scope="module")
@@ -110,6 +110,7 @@ class Trial:
             "register",
             "reference",
             "model",
+            "view",
             "composite",
             "change-model",
             "change",
@@ -137,7 +138,7 @@ def _latest(cube):
     return version.tag, zarr.open_array(store, path="forest_likelihood", mode="r")[:]
 
 
-@pytest.mark.parametrize("stages", [("stage", "publish"), pytest.param(STAGES, marks=slow)], ids=["some", "every"])
+@pytest.mark.parametrize("stages", [("fit", "publish"), pytest.param(STAGES, marks=slow)], ids=["some", "every"])
 def test_a_worker_is_killed_in_each_stage(trial, cluster, moments, stages):
     with trial.judged():
         for stage in stages:
@@ -201,9 +202,9 @@ def test_s3_is_away_for_twenty_seconds_at_a_time(trial, cluster, s3_server, mome
     monkeypatch.setattr(icechunk.Session, "commit", commit_without_s3)
     with trial.judged(), ThreadPoolExecutor(1) as pool:
         trial.is_s3_away = True
-        arm("stage")
+        arm("fit")
         running = pool.submit(trial.run)
-        bring_back_s3(lambda: cluster.has_fired("stage"), then_arm="change")
+        bring_back_s3(lambda: cluster.has_fired("fit"), then_arm="change")
         bring_back_s3(lambda: cluster.has_fired("change"), then_arm="publish")
         bring_back_s3(lambda: cluster.has_fired("publish"))
         bring_back_s3(committing.is_set)

@@ -49,9 +49,9 @@ def test_an_unchanged_job_computes_nothing_and_adds_no_version(job):
 def test_a_new_epoch_computes_only_its_own_scenes_and_shares_the_rest(job, client, small):
     add_epoch(job, 2024)
     result = run(job, client, progress=(tally := Tally()))
-    assert (result.version, tally.ran["stage"], tally.ran["fit"], tally.ran["fit change"]) == ("v2", 2, 2, 1)
+    assert (result.version, "view" in tally.ran, tally.ran["fit"], tally.ran["fit change"]) == ("v2", False, 2, 1)
     written = written_chunks(result.output, "v1", "v2")
-    assert {chunk[0] for chunk in written["/forest_likelihood"] + written["/nir"]} == {2}
+    assert {chunk[0] for chunk in written["/clear_count"] + written["/nir"]} == {2}
     assert_equals_scratch(job, client, result)
     assert_same(result.output, small / "cube", "v1")
 
@@ -73,10 +73,10 @@ def test_a_new_scene_leaves_distant_chunks_untouched(job, client):
     west = Acquisition(dt.date(2022, 9, 1), columns=(0, 0.6))
     scene = write_scene(job.parent / "scenes", LANDSCAPE, west)
     result = run(job, client, progress=(tally := Tally()))
-    assert tally.ran["fit"] == 1
+    assert (tally.ran["fit"], "view" in tally.ran) == (1, False)
     written = written_chunks(result.output, "v1", "v2")
     assert stored(result.output).sizes["x"] > 512
-    for name in ("forest_likelihood", "clear_count", "date", "nir"):
+    for name in ("evidence", "clear_count", "date", "nir"):
         assert written[f"/{name}"] == [[1, 0, 0]]
     assert_equals_scratch(job, client, result)
 
@@ -97,8 +97,8 @@ def test_a_scene_replaced_under_the_same_name_is_not_reused(job, client):
 @pytest.mark.parametrize(
     ("setting", "first_stage"),
     [
-        pytest.param("reference.forest_threshold=40", "stage", marks=pytest.mark.slow),
-        pytest.param("composite.rule=closest", "stage", marks=pytest.mark.slow),
+        pytest.param("reference.forest_threshold=40", "fit", marks=pytest.mark.slow),
+        pytest.param("composite.rule=closest", "composite", marks=pytest.mark.slow),
         ("change.threshold=80", "change"),
     ],
 )

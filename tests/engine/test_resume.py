@@ -23,19 +23,28 @@ def test_a_cancelled_run_publishes_nothing_and_none_of_its_work_is_done_twice(fr
     assert_same(result.output, small / "cube")
 
 
-def test_staged_pixels_that_a_killed_run_left_are_released(job, client):
+def test_staged_pixels_that_an_earlier_release_left_are_released(job, client):
     work = WorkStore(str(job.parent / "cube.work"))
-    work.create(f"staged/{'0' * 24}", (2,), (2,))[:] = 1
+    work.write_bytes(f"staged/{'0' * 24}/c/0", b"pixels")
     work.finish(f"staged/{'0' * 24}")
     run(job, client)
-    assert kinds_in(work.location) == {"chips", "register", "reference", "model", "composite", "change-model", "change"}
+    assert kinds_in(work.location) == {
+        "chips",
+        "register",
+        "reference",
+        "model",
+        "view",
+        "composite",
+        "change-model",
+        "change",
+    }
 
 
 @pytest.mark.parametrize("harm", ["deleted", "emptied", "halved"])
 def test_results_that_were_lost_beside_their_done_marks_are_made_again(job, client, small, harm):
     shutil.rmtree(job.parent / "cube")
-    for kind in ("composite", "change", "change-model", "model"):
-        first = min((job.parent / "cube.work" / kind).glob("?" * 24))
+    for kind in ("composite", "change", "change-model", "model", "view"):
+        first = min((job.parent / "cube.work" / kind).glob("*" + "?" * 24))
         for file in [first] if first.is_file() else filter(lambda path: path.is_file(), first.rglob("*")):
             if harm == "deleted":
                 file.unlink()

@@ -1,6 +1,7 @@
-"""One pixel's course through acquisitions and epochs, written as letters.
+"""One pixel's course through acquisitions and epochs, written as letters. Acquisitions are 16 days apart.
 
-F forest, O open, W water, d dark enough for shaded forest or a hazy lake,
+F forest, O open, f faintly open, W water, d dark enough for shaded forest or a hazy lake,
+g a field in the rains, which looks like forest, x unflagged cloud in the rains,
 c suspect cloud that looks open, - hidden by cloud.
 """
 
@@ -8,22 +9,29 @@ import numpy as np
 import pytest
 
 from canopykernels import trees
+from canopykernels.forest.openness import OPENNESS_UNITS
 from canopykernels.imagery import spectra
 from canopykernels.imagery.mode import mode_from
 from canopykernels.imagery.observation import NO_DATA
-from canopykernels.timeline import change, composite, history
+from canopykernels.timeline import change, composite, following, history, ledger, pairs, votes
 
-SHAPE = (3, 3)
 VOTES = {
-    "F": (composite.CLEAR, 100, 150),
-    "O": (composite.CLEAR, 0, 1500),
-    "W": (composite.CLEAR, composite.WATER, 2500),
-    "d": (composite.CLEAR, 100, 300),
-    "c": (composite.SUSPECT, 0, 900),
-    "-": (composite.HIDDEN, 0, 0),
+    "F": (votes.CLEAR, 100, 0),
+    "O": (votes.CLEAR, 0, 15),
+    "f": (votes.CLEAR, 100, 5.5),
+    "g": (votes.CLEAR, 100, 1),
+    "x": (votes.CLEAR, 0, 10),
+    "W": (votes.CLEAR, votes.WATER, -2),
+    "d": (votes.CLEAR, 100, -2),
+    "c": (votes.SUSPECT, 0, 9),
+    "-": (votes.HIDDEN, 0, 0),
 }
-CLASSES = {history.UNOBSERVED: "-", history.STABLE_FOREST: "F", history.STABLE_OPEN: "O"}
-CLASSES |= {history.LOSS: "L", history.GAIN: "G", history.OPEN_WATER: "W"}
+SPECTRA = dict.fromkeys("Ffg", spectra.FOREST) | {
+    "W": [500, 800, 900, 500, 90, 50],
+    "d": [210, 350, 260, 1070, 570, 280],
+}
+CLASSES = {ledger.UNOBSERVED: "-", ledger.STABLE_FOREST: "F", ledger.STABLE_OPEN: "O"}
+CLASSES |= {ledger.LOSS: "L", ledger.GAIN: "G", ledger.OPEN_WATER: "W"}
 UNTRAINED = change.ChangeModel(
     mode_from(np.zeros(6), np.diag(spectra.FOREST_SPREAD**2)),
     trees.train(np.zeros((len(change.FEATURES), 0), np.int16), np.zeros(0, bool), trees=1, seed=0),
@@ -31,84 +39,146 @@ UNTRAINED = change.ChangeModel(
 )
 
 
-def votes_of(letters):
-    kinds = np.int8, np.uint8, np.int16
-    return [composite.Vote(*(np.full(SHAPE, *pair) for pair in zip(VOTES[letter], kinds))) for letter in letters]
+class Transect:
+    """Five like rows of pixels, from each column's letters: a word for each epoch."""
+
+    def __init__(self, columns, years_apart=1, prior=0):
+        self.columns = [column.split() for column in columns]
+        self.epoch_days = [365 * years_apart * epoch for epoch in range(len(self.columns[0]))]
+        self.prior = np.full((5, len(columns)), prior)
+        words = self.columns[0]
+        epochs = np.array([epoch for epoch, word in enumerate(words) for _ in word])
+        numbers = np.array([start + 16 * at for start, word in zip(self.epoch_days, words) for at in range(len(word))])
+        self.days = votes.Days(numbers, epochs, np.array([letter in "gx" for letter in "".join(words)]))
+        table = np.array([[VOTES[letter] for letter in "".join(column)] for column in self.columns]) * [
+            1,
+            1,
+            OPENNESS_UNITS,
+        ]
+        self.votes = table.transpose(1, 2, 0)[:, :, None].repeat(5, axis=2).astype(np.int8)
+
+    def of_epoch(self, epoch):
+        own = self.days.epoch == epoch
+        return self.votes[own], votes.Days(*(field[own] for field in self.days))
+
+    def state(self, epoch):
+        tally = composite.Tally(*composite.tally(*self.of_epoch(epoch), self.prior))
+        letters = [column[epoch][chosen] for column, chosen in zip(self.columns, tally.chosen[0])]
+        bands = np.transpose([SPECTRA.get(letter, spectra.OPEN_LAND[1]) for letter in letters])[:, None].repeat(
+            5, axis=1
+        )
+        rest = tally.likelihood, tally.evidence, tally.water, tally.last_forest, tally.first_open, tally.cleared_after
+        return np.array([*bands, *rest], np.int16)
+
+    def layers(self, method=None, threshold=50):
+        models = [[(UNTRAINED, 1.0)]] * (len(self.epoch_days) - 1)
+        if method == "pairs":
+            return pairs.compare_epochs(self.state, models, self.epoch_days, threshold=50, regrowth_days=4 * 365)
+        settings = {"epochs": len(self.epoch_days), "threshold": threshold, "regrowth_days": 4 * 365}
+        course = following.Course(*following.follow(self.votes, self.days, self.prior, **settings))
+        return history.book_course(course, self.state, models, threshold=threshold)
 
 
-def tallied(letters, **options):
-    return composite.Tally(*(int(layer[1, 1]) for layer in composite.tally(votes_of(letters), **options)))
+def pixel(letters, method=None, threshold=50, **options):
+    layers = Transect([letters] * 3, **options).layers(method, threshold)
+    return {name: None if values[2, 1] == NO_DATA else int(values[2, 1]) for name, values in layers.items()}
 
 
-def pixel_state(letters, epoch):
-    """Acquisition i of epoch e is on day 100 e + i."""
-    tally, known = tallied(letters), {"F": spectra.FOREST, "W": [500, 800, 900, 500, 90, 50]}
-    known["d"] = [210, 350, 260, 1070, 570, 280]
-    spectrum = known.get(letters[tally.chosen], spectra.OPEN_LAND[1])
-    days = [NO_DATA if position == NO_DATA else 100 * epoch + position for position in tally[-3:]]
-    return np.array([*spectrum, tally.likelihood, tally.evidence, tally.water, *days], np.int16)
+def steps(found, name):
+    return [value for layer, value in found.items() if layer.startswith(f"{name}@")]
 
 
-def traced(epochs, years_apart=1):
-    def state(epoch):
-        return np.tile(pixel_state(epochs[epoch], epoch)[:, None, None], SHAPE)
-
-    days = [365 * years_apart * epoch for epoch in range(len(epochs))]
-    result = history.trace(state, [[(UNTRAINED, 1.0)]] * (len(epochs) - 1), days, threshold=50, regrowth_days=4 * 365)
-    dates = [None if day[1, 1] == NO_DATA else int(day[1, 1]) for day in (result.loss_after, result.loss_by)]
-    return "".join(CLASSES[code] for code in result.change[:, 1, 1]), *dates
+def traced(letters, method=None, **options):
+    found = pixel(letters, method, **options)
+    return "".join(CLASSES[code] for code in steps(found, "change")), found["loss_after"], found["loss_by"]
 
 
 @pytest.mark.parametrize(
     ("letters", "likelihood", "clear_count"),
-    [("FFOF", 75, 4), ("-F-", 100, 1), ("Fcc", 74, 1), ("FFFOO", 0, 5), ("FFFO", 75, 4), ("--", NO_DATA, 0)],
+    [("FFOF", 75, 4), ("-F-", 100, 1), ("Fcc", 74, 1), ("FFFOO", 0, 5), ("OOggggg", 29, 7), ("--", NO_DATA, 0)],
 )
-def test_every_usable_observation_is_evidence(letters, likelihood, clear_count):
-    tally = tallied(letters)
+def test_a_composite_shows_the_state_at_its_end(letters, likelihood, clear_count):
+    tally = composite.Tally(*composite.tally(*Transect([letters]).of_epoch(0), np.zeros((5, 1)))[:, 0, 0])
     assert (tally.likelihood, tally.clear_count) == (likelihood, clear_count)
 
 
 def test_the_paper_rule_prefers_whatever_is_closest_to_forest():
-    assert tallied("OOFO", closest=True)[:2] == (2, 100)
-    assert tallied("OOFO").likelihood == 25
+    own, days = Transect(["OOFO"]).of_epoch(0)
+    tally = composite.Tally(*composite.tally_closest(own, days, own[:, votes.OPENNESS].astype(np.int16))[:, 0, 0])
+    assert (tally.chosen, tally.likelihood) == (2, 100)
 
 
+@pytest.mark.parametrize("method", ["views", "pairs"])
 @pytest.mark.parametrize(
     ("epochs", "expected"),
     [
-        ("FF OO", ("L", 1, 100)),
-        ("FF -- -O", ("-L", 1, 201)),  # across a cloudy year
+        ("F O", ("L", 0, 365)),
+        ("FF OO", ("L", 16, 365)),
+        ("FF -- -O", ("-L", 16, 746)),  # across a cloudy year
         ("FF c- FF", ("-F", None, None)),  # suspect cloud is not change
-        ("FF OO FF", ("FF", None, None)),  # one bad composite
+        ("FF O- FF", ("FF", None, None)),  # one bad view
         ("OO FF OO", ("OO", None, None)),
-        ("FF FFOO OO", ("LO", 101, 102)),  # cleared inside an epoch, counted once
-        ("FF FFFO OO", ("FL", 102, 200)),
-        ("FFOO OO OO", ("LO", 1, 100)),
-        ("-- FFOO OO", ("LO", 101, 102)),
-        ("-- FF OO", ("-L", 101, 200)),
-        ("FF WW WW", ("LW", 1, 100)),
-        ("dd WW WW FF", ("WWG", None, None)),
+        ("FF FFOO OO", ("LO", 381, 397)),  # cleared inside an epoch, counted once
+        ("-- FFOO OO", ("LO", 381, 397)),
+        ("-- FF OO", ("-L", 381, 730)),
+        ("FF WW WW", ("LW", 16, 365)),
         ("WW dd dd", ("WW", None, None)),
-        ("dd OO", ("L", 1, 100)),
-        ("OO FF FF", ("GF", None, None)),
+        ("dd WW WW", ("WW", None, None)),
+        ("dd OO", ("L", 16, 365)),
     ],
 )
-def test_yearly_histories(epochs, expected):
-    assert traced(epochs.split()) == expected
+def test_yearly_histories(epochs, expected, method):
+    assert traced(epochs, method) == expected
 
 
-def test_regrowth_after_a_decade_is_real_and_the_first_loss_keeps_its_dates():
-    assert traced(["FF", "OO", "FF", "OO"], years_apart=10) == ("LGL", 1, 100)
+@pytest.mark.parametrize(
+    ("epochs", "prior", "expected"),
+    [
+        ("FF OO FF", 1, ("LO", 16, 365)),  # a clearing counts even if it greens again
+        ("FFOO OO OO", 1, ("LO", 16, 32)),
+        ("FFFF FFOOgggg", 1, ("L", 381, 397)),
+        ("FF FFFO OO", 1, ("LO", 397, 413)),  # dated to the first view, which a later epoch confirms
+        ("FFFF FFfff", 1, ("F", None, None)),  # a faint change needs more views than a stark one
+        ("FFFF FFfffff", 1, ("L", 381, 397)),
+        ("FFff FFff FFff", 1, ("FF", None, None)),  # dry forest sheds its leaves every year
+        ("FFFF gxxgFF", 1, ("F", None, None)),
+        ("gggOO gggOO", -1, ("O", None, None)),  # a record that starts in the rains
+        ("OO FF FF", -1, ("OO", None, None)),  # too soon for regrowth
+        ("OO FF FF FF FF FF", -1, ("OOOGF", None, None)),
+        ("OO gg gg gg gg gg", -1, ("OOOOO", None, None)),
+        ("OO FF FO FF FF FF", -1, ("OOOOO", None, None)),
+    ],
+)
+def test_histories_with_seasons(epochs, prior, expected):
+    assert traced(epochs, prior=prior) == expected
+
+
+def test_a_loss_is_provisional_until_a_second_view_and_is_withdrawn_by_forest():
+    found = [pixel(f"FFFF FF{since}") for since in ("O", "OO", "OF")]
+    assert [each["loss_status@0"] for each in found] == [ledger.PROVISIONAL, ledger.CONFIRMED, 0]
+    assert [(each["alert_views"], each["alert_confirmed"]) for each in found] == [(1, None), (2, 413), (0, None)]
+
+
+def test_a_higher_threshold_asks_for_more_evidence():
+    assert [traced("FFFF FFfffff", threshold=threshold)[0] for threshold in (50, 80)] == ["L", "F"]
+
+
+@pytest.mark.parametrize("method", ["views", "pairs"])
+def test_regrowth_after_a_decade_is_real_and_is_told_apart(method):
+    assert traced("FF OO FF OO", method, years_apart=10) == ("LGL", 16, 3650)
+    found = pixel("FF OO FF OO", method, years_apart=10)
+    assert steps(found, "forest_kind") == [following.UNDISTURBED, 0, following.REGROWTH, 0]
+    assert steps(found, "lost_forest") == [following.UNDISTURBED, 0, following.REGROWTH]
+    assert found["alert_first_seen"] == 3 * 3650
 
 
 def test_overlapping_rows_of_one_overpass_are_one_view():
-    votes = votes_of("FFcOO")
-    assert composite.tally(votes).cleared_after[1, 1] != NO_DATA
-    composite.count_once(votes[2:])
-    assert [vote.weight[1, 1] for vote in votes[2:]] == [composite.ABSENT, composite.CLEAR, composite.ABSENT]
-    assert composite.tally(votes).cleared_after[1, 1] == NO_DATA
+    stack = Transect(["FFcOO"]).votes
+    votes.count_once(stack, np.array([0, 16, 32, 32, 32]))
+    assert stack[:, votes.WEIGHT, 0, 0].tolist() == [votes.CLEAR, votes.CLEAR, votes.ABSENT, votes.CLEAR, votes.ABSENT]
 
 
+@pytest.mark.parametrize("method", ["views", "pairs"])
 @pytest.mark.parametrize(
     ("transects", "expected"),
     [
@@ -117,9 +187,7 @@ def test_overlapping_rows_of_one_overpass_are_one_view():
         ("FFFFFFF FFFOFFF", "FFFLFFF"),  # a track through the forest
     ],
 )
-def test_an_edge_that_moves_by_one_pixel_is_not_change(transects, expected):
-    rows = [np.array([pixel_state(2 * letter, 0) for letter in row]).T for row in transects.split()]
-    states, models = [row[:, None].repeat(5, axis=1) for row in rows], [[(UNTRAINED, 1.0)]] * (len(rows) - 1)
-    result = history.trace(states.__getitem__, models, list(range(len(rows))), threshold=50, regrowth_days=0)
-    assert " ".join("".join(map(CLASSES.get, period[2])) for period in result.change) == expected
-    assert ((result.loss_likelihood >= 50) == (result.change == history.LOSS)).all()
+def test_an_edge_that_moves_by_one_pixel_is_not_change(transects, expected, method):
+    columns = [" ".join(2 * letter for letter in column) for column in zip(*transects.split())]
+    layers = Transect(columns, years_apart=5).layers(method)
+    assert ["".join(CLASSES[code] for code in classes[2]) for classes in steps(layers, "change")] == expected.split()

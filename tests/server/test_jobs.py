@@ -35,7 +35,7 @@ def test_a_job_submitted_with_its_region_gives_the_cube_of_a_plain_run(service, 
     assert done.returncode == 0, done.stderr
     status = json.loads(done.stdout)
     assert (status["state"], status["version"]) == ("succeeded", "v1")
-    assert {"stage", "fit", "composite", "publish"} <= {stage["name"] for stage in status["stages"]}
+    assert {"fit", "composite", "publish"} <= {stage["name"] for stage in status["stages"]}
     assert sum(stage["done"] for stage in status["stages"]) == status["result"]["tasks_run"]
     assert_same_cube(stored(service.root / job["output"]), stored(case_cube))
     assert status["cube"] in [cube["id"] for cube in service.http.get("/cubes").json()]

@@ -8,7 +8,16 @@ from numpy.typing import NDArray
 
 from canopykernels import trees
 from canopykernels.forest import features as forest
-from canopykernels.forest.labels import Reference, cleaned_training, reference_training
+from canopykernels.forest.labels import CLUSTER, Reference, cleaned_training, reference_training
+from canopykernels.forest.openness import (
+    MIXED_RANGE,
+    OPEN,
+    Scale,
+    openness,
+    scale_of_forest,
+    scale_of_mode,
+    settle_edges,
+)
 from canopykernels.imagery import clouds
 from canopykernels.imagery.cloud_labels import fit_clouds
 from canopykernels.imagery.mode import DISTANCE_UNITS, Mode, could_be_forest, find_mode, typical_forest
@@ -70,6 +79,7 @@ class Model(NamedTuple):
     mode: Mode
     sky: clouds.CloudModel
     forest: trees.Ensemble
+    scale: Scale
 
 
 class View(NamedTuple):
@@ -77,7 +87,8 @@ class View(NamedTuple):
 
     screening: clouds.Screening
     likelihood: NDArray[np.uint8]
-    distance: NDArray[np.int16]
+    openness: NDArray[np.int8]
+    is_fallow: NDArray[np.bool_]
 
 
 def interpret(bands: NDArray[np.int16], flags: NDArray[np.int16], model: Model, *, buffer: int) -> View:
@@ -86,7 +97,15 @@ def interpret(bands: NDArray[np.int16], flags: NDArray[np.int16], model: Model, 
     used = len(model.forest.deviance)
     features = forest.forest_features(bands, model.mode, paper=used == len(forest.PAPER_FEATURES))
     likelihood = trees.predict(model.forest, features[:used], (screening.quality > clouds.HIGH) & ~screening.water)
-    return View(screening, likelihood, features[forest.DISTANCE].copy())
+    hundredths = _of_usable(bands, screening, model.scale)
+    is_canopy = (features[forest.DISTANCE] < CLUSTER) & (hundredths < 100 * OPEN)
+    own_openness = settle_edges(hundredths, likelihood)
+    return View(screening, likelihood, own_openness, is_canopy & (likelihood < 50 - MIXED_RANGE))
+
+
+def _of_usable(bands: NDArray[np.int16], screening: clouds.Screening, scale: Scale) -> NDArray[np.int16]:
+    """Openness, with none under cloud, which must not make its neighbours seem the fringe of a clearing."""
+    return openness(bands, scale) * (screening.quality > clouds.HIGH)
 
 
 def fit(sample: Sample, method: Method, seed: int) -> tuple[Model, dict[str, Any]]:
@@ -95,7 +114,7 @@ def fit(sample: Sample, method: Method, seed: int) -> tuple[Model, dict[str, Any
     unflagged = sample.core & (flags & (VALID | CLOUD | SHADOW | DOUBTFUL) == VALID)
     if np.count_nonzero(unflagged) < MIN_FOREST_PIXELS:
         raise TooCloudyError(f"only {np.count_nonzero(unflagged)} sampled pixels are free of cloud")
-    normalization, mode, forest_pixels = _learn_forest(sample, unflagged, method, rng)
+    normalization, mode, scale, forest_pixels = _learn_forest(sample, unflagged, method, rng)
     bands = normalize(sample.observed, sample.across_km, normalization)
     sky, sky_features = fit_clouds(
         bands, flags, sample.core, has_qa=sample.has_qa, has_forest=forest_pixels > 0, trees=method.cloud_trees, rng=rng
@@ -118,15 +137,18 @@ def fit(sample: Sample, method: Method, seed: int) -> tuple[Model, dict[str, Any
         "offsets": _by_band(normalization.offset, normalization),
         "slopes_per_100_km": _by_band(normalization.slope * 100, normalization),
         "samples": {"normalization": forest_pixels, "forest": int(labels.sum()), "non_forest": int((~labels).sum())},
+        "contrast": _contrast(bands, scale, clear & sample.reference.open_interior),
         "importance": _importance(ensemble),
     }
-    return Model(normalization, mode, sky, ensemble), diagnostics | _agreement(ensemble, features, sample, clear, rng)
+    return Model(normalization, mode, sky, ensemble, scale), diagnostics | _agreement(
+        ensemble, features, sample, clear, rng
+    )
 
 
 def _learn_forest(
     sample: Sample, unflagged: NDArray[np.bool_], method: Method, rng: np.random.Generator
-) -> tuple[Normalization, Mode, int]:
-    """The normalization, the mode of normalized forest, and how many pixels they rest on."""
+) -> tuple[Normalization, Mode, Scale, int]:
+    """The normalization, the mode and scale of normalized forest, and how many pixels they rest on."""
     seen = rows_at(sample.observed, draw(unflagged, _MODE_PIXELS, rng))
     missing = (seen[:N_BANDS] == NO_DATA).all(axis=1)
     temperatures = seen[THERMAL, seen[THERMAL] != NO_DATA]
@@ -136,15 +158,16 @@ def _learn_forest(
         on_map = sample.core & sample.reference.forest & (sample.observed[FLAGS] > 0)
         if (on_map & unflagged).sum() < min(MIN_FOREST_PIXELS, int(on_map.sum()) // 10):
             raise TooCloudyError("cloud hides nearly all of its forest")
-        return without_path_radiance(seen, as_observed), typical_forest(), 0
+        return without_path_radiance(seen, as_observed), typical_forest(), scale_of_mode(typical_forest()), 0
     pixels, across = rows_at(sample.observed, rows), sample.across_km.ravel()[rows]
     member = np.ones(len(rows), bool)
     if method.clean_labels:
         _, member = find_mode(np.where(missing[:, None], 0, pixels[:N_BANDS]))
     fitted = fit_normalization(pixels[:, member], across[member], missing, tilt=method.normalization == "cross-track")
     normalization = as_observed if method.normalization == "none" else fitted
-    mode, member = find_mode(normalize(pixels[:, None], across[None], normalization)[:N_BANDS, 0], member)
-    return normalization, mode, int(member.sum())
+    normalized = normalize(pixels[:, None], across[None], normalization)[:N_BANDS, 0]
+    mode, member = find_mode(normalized, member)
+    return normalization, mode, scale_of_forest(normalized[:, member]), int(member.sum())
 
 
 def _intact_forest(
@@ -177,6 +200,13 @@ def _agreement(
             if name == "non_forest":
                 separation = round(float(np.percentile(table[forest.DISTANCE], 75)) / DISTANCE_UNITS, 1)
     return {"agreement": agreement, "separation": separation}
+
+
+def _contrast(bands: NDArray[np.int16], scale: Scale, open_land: NDArray[np.bool_]) -> float | None:
+    """The share of the reference's open land that looks open, which falls in the rains."""
+    if np.count_nonzero(open_land) < MIN_FOREST_PIXELS:
+        return None
+    return round(float(np.mean(openness(bands, scale)[open_land] > 100 * OPEN)), 3)
 
 
 def _by_band(values: NDArray[np.float64], normalization: Normalization) -> dict[str, float]:

@@ -11,7 +11,7 @@ from canopykernels.imagery.mode import DISTANCE_UNITS, Mode, distance, find_mode
 from canopykernels.imagery.observation import N_BANDS, NIR, NO_DATA, RED, SWIR1, SWIR2
 from canopykernels.neighbourhood import fill_edges, local_mean
 from canopykernels.sampling import draw, labelled, rows_at
-from canopykernels.timeline.composite import ENOUGH
+from canopykernels.timeline.votes import ENOUGH
 
 # A state is the six normalized bands of a composite, followed by these.
 LIKELIHOOD, EVIDENCE, WATER, LAST_FOREST, FIRST_OPEN, CLEARED_AFTER = range(N_BANDS, N_BANDS + 6)
@@ -20,9 +20,12 @@ FEATURES = (*(f"{name}_{kind}" for kind in ("before", "after", "step", "mean_ste
 _BEFORE, _AFTER, _SWIR2_STEP, MAGNITUDE = (
     FEATURES.index(name) for name in ("likelihood_before", "likelihood_after", "swir2_step", "magnitude")
 )
+# 99 % of a normal cluster in six bands lies within 4 standard deviations, and most of it within 3.
 CHANGED = 4.0 * DISTANCE_UNITS
 UNCHANGED = 3.0 * DISTANCE_UNITS
+# The points of forest likelihood that a loss must drop by, and a gain rise by: half of the scale.
 DROP = 50
+_SURE_FOREST = 75
 _MIN_PIXELS = 200
 
 
@@ -35,6 +38,10 @@ class ChangeModel(NamedTuple):
     stable: Mode
     loss: trees.Ensemble
     overrule: NDArray[np.bool_]
+
+
+# The models that reach a block, each with its weight.
+WeightedModels = list[tuple[ChangeModel, NDArray[np.float32] | float]]
 
 
 def is_seen(state: NDArray[np.int16]) -> NDArray[np.bool_]:
@@ -73,6 +80,34 @@ def loss_likelihood(features: NDArray[np.int16], model: ChangeModel, where: NDAr
 def is_loss(features: NDArray[np.int16]) -> NDArray[np.bool_]:
     crossed = (features[_BEFORE] >= 50) & (features[_AFTER] < 50) & (features[_BEFORE] - features[_AFTER] >= DROP)
     return crossed & (features[MAGNITUDE] > CHANGED) & (features[_SWIR2_STEP] > 0)
+
+
+def score(
+    before: NDArray[np.int16], after: NDArray[np.int16], weighted: WeightedModels, where: NDArray[np.bool_]
+) -> tuple[NDArray[np.uint8], NDArray[np.bool_]]:
+    """Return the blended loss likelihood, and whether the pixel's change is that of a gain."""
+    features, steps = compare(before, after)
+    likelihood, size = np.zeros((2, *where.shape), np.float32)
+    for model, weight in weighted:
+        features[MAGNITUDE] = magnitude(steps, model.stable)
+        likelihood += weight * loss_likelihood(features, model, where)
+        size += weight * features[MAGNITUDE]
+    rose = (after[LIKELIHOOD] >= 50) & (after[LIKELIHOOD] - before[LIKELIHOOD] >= DROP)
+    darkened = (steps[SWIR2] < 0) | (before[WATER] == 1)
+    return np.rint(likelihood).astype(np.uint8), rose & darkened & (size > CHANGED)
+
+
+def is_dark_lake(state: NDArray[np.int16], other: NDArray[np.int16]) -> NDArray[np.bool_]:
+    """Return where `state` shows dark forest, and `other` shows that it is water.
+
+    Haze scatters the light of the banks over a narrow lake, which then looks just like a canopy in shade.
+    """
+    return (state[LIKELIHOOD] >= 50) & (state[NIR] < spectra.LEAFY_NIR) & (other[WATER] == 1)
+
+
+def is_flooded(before: NDArray[np.int16], after: NDArray[np.int16]) -> NDArray[np.bool_]:
+    """Return where sure forest became water. The trees never see that, as it darkens SWIR."""
+    return (after[WATER] == 1) & (before[LIKELIHOOD] >= _SURE_FOREST)
 
 
 class Examples(NamedTuple):

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from canopykernels.imagery.observation import BLUE, N_BANDS, NIR, NO_DATA, RED, SWIR1, SWIR2
 from canopykernels.neighbourhood import local_max, local_min
 from canopykernels.timeline.change import EVIDENCE, LIKELIHOOD, WATER
-from canopykernels.timeline.composite import CLEAR
+from canopykernels.timeline.votes import CLEAR
 from canopykernels.unmixing import unmix
 
 VEGETATION, SOIL, SHADE = range(3)
@@ -59,7 +59,7 @@ def modified_ndfi(shares: NDArray) -> NDArray[np.float32]:
 def trace_degradation(
     state_of: Callable[[int], NDArray[np.int16]], epochs: int, endmembers: NDArray, step: float
 ) -> NDArray[np.int16]:
-    """Return each period's classes, shape (period, y, x). States are as in `history.trace`.
+    """Return each period's classes, shape (period, y, x). States are as in `change`.
 
     Each epoch is compared with the last clear view. `step` is the least change of the soil fraction that counts.
     """

@@ -1,45 +1,31 @@
-"""Each pixel's course through the epochs: loss, gain and their dates."""
+"""A block's history, from each pixel's course through its views, the change trees, and its neighbours."""
 
-from collections.abc import Callable, Iterable
-from itertools import product
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from canopykernels.imagery.observation import NIR, NO_DATA, SWIR2
-from canopykernels.imagery.spectra import LEAFY_NIR
-from canopykernels.neighbourhood import local_max
+from canopykernels.imagery.observation import NO_DATA
+from canopykernels.neighbourhood import local_max, local_mean
 from canopykernels.timeline import change
-from canopykernels.timeline.change import CLEARED_AFTER, FIRST_OPEN, LAST_FOREST, LIKELIHOOD, WATER, ChangeModel
-
-UNOBSERVED, STABLE_FOREST, STABLE_OPEN, LOSS, GAIN, OPEN_WATER = range(6)
-WeightedModels = list[tuple[ChangeModel, NDArray[np.float32] | float]]
-GAIN_RISE = 50
+from canopykernels.timeline.change import FIRST_OPEN, LIKELIHOOD, WATER, WeightedModels, is_dark_lake
+from canopykernels.timeline.following import NOT_FOREST, REGROWTH, UNDISTURBED, Course
+from canopykernels.timeline.ledger import Clearing, Layer, Ledger, Mask, slivers
 
 
-class History(NamedTuple):
-    """int16 layers, NO_DATA where unknown. The first two have shape (period, y, x); days are as in the states."""
-
-    change: NDArray[np.int16]
-    loss_likelihood: NDArray[np.int16]
-    loss_after: NDArray[np.int16]
-    loss_by: NDArray[np.int16]
-
-
-def trace(
+def book_course(
+    course: Course,
     state_of: Callable[[int], NDArray[np.int16]],
     models: list[WeightedModels],
-    epoch_days: list[int],
     *,
     threshold: int,
-    regrowth_days: float,
     drop_slivers: bool = True,
-) -> History:
-    """Follow a block through its epochs.
+) -> dict[str, Layer]:
+    """Return the layers of a Ledger.
 
-    Each epoch is compared with the last one that showed the pixel's current state, so loss behind cloud, and loss
-    that comes by degrees, is booked once.
+    A clearing is booked in the period that first saw it, and one inside the first epoch in the first period. Where
+    the views alone do not decide, as with one view in each epoch, the change trees do. A clearing that is refused stays
+    owed, and is booked later if it grows or a later epoch bears it out.
 
     Parameters
     ----------
@@ -47,102 +33,82 @@ def trace(
         Returns an epoch's state, shape (layer, y, x). States are asked for one at a time, to bound memory.
     models : list
         For each period, the change models that reach this block, with weights that sum to one.
-    epoch_days : list of int
-        The middle of each epoch.
-    regrowth_days : float
-        Forest cannot grow back faster than this, so a state that the next view undoes sooner was an error.
     drop_slivers : bool
-        Leave out change that only moves an edge by a pixel. It is booked later, if it grows.
+        Leave out change that only moves an edge by a pixel.
     """
-    doubted = _undone_soon(map(state_of, range(len(epoch_days))), epoch_days, regrowth_days)
     anchor = state_of(0).copy()
+    ledger = Ledger(anchor.shape[1:])
     known = change.is_seen(anchor)
-    # With no earlier epoch to book it against, a clearing inside the first one belongs to the first period.
-    owed = known & (anchor[CLEARED_AFTER] != NO_DATA)
-    forest = owed | (known & (anchor[LIKELIHOOD] >= 50))
-    last_forest = np.where(owed, anchor[CLEARED_AFTER], anchor[LAST_FOREST])
-    classes = np.zeros((len(models), *known.shape), np.int16)
-    likelihoods = np.full_like(classes, NO_DATA)
-    loss_after, loss_by = np.full((2, *known.shape), NO_DATA, np.int16)
+    score = course.score[0].copy()
+    clearing = Clearing(*(layer[0].copy() for layer in course[2:-1]))
+    is_faint = course.is_faint[0].copy()
+    forest = (course.kind[0] == UNDISTURBED) | (score != NO_DATA)
+    was_open = course.kind[0] == REGROWTH
+    ledger.book_cover(0, _cover(anchor, forest & (score < threshold)), was_open)
     for period, weighted in enumerate(models):
-        now = state_of(period + 1)
-        seen, looks_forest = change.is_seen(now), now[LIKELIHOOD] >= 50
-        trusted, cleared_inside = seen & ~doubted[period + 1], now[CLEARED_AFTER] != NO_DATA
-        forest &= ~(trusted & _is_dark_lake(anchor, now))
-        wet = (now[WATER] == 1) | _is_dark_lake(now, anchor)
-        at_risk = forest | (known & (loss_by == NO_DATA)) if any(model.overrule for model, _ in weighted) else forest
-        likelihood, gained = _score(anchor, now, weighted, seen & at_risk)
-        certain = ~looks_forest & (owed | (now[WATER] == 1) & (anchor[LIKELIHOOD] >= 75) | cleared_inside)
-        likelihood[certain & (forest | ~known)] = 100
-        loss = trusted & (at_risk | (~known & cleared_inside)) & (likelihood >= threshold)
-        gain = trusted & known & ~forest & ~loss & gained & ~wet
+        epoch = period + 1
+        now = state_of(epoch)
+        seen = change.is_seen(now)
+        if period:
+            _postpone(clearing, score != NO_DATA, now)
+        is_new = course.score[epoch] != NO_DATA
+        for carried, layer in zip((score, *clearing, is_faint), course[1:]):
+            np.putmask(carried, is_new, layer[epoch])
+        stands = course.kind[epoch] > NOT_FOREST
+        forest &= ~(seen & is_dark_lake(anchor, now) & ~stands)
+        at_stake = forest & seen & (score != NO_DATA)
+        likelihood = np.maximum(score, _by_trees(anchor, now, weighted, at_stake & known)) * at_stake
+        loss = likelihood >= threshold
+        # One view cannot tell thin forest from a fallow, so its loss must be part of a patch.
+        speck = loss & (is_faint == 1) & ~_in_patch(loss)
+        np.putmask(likelihood, speck, threshold - 1)
+        loss &= ~speck
+        wet = (now[WATER] == 1) | is_dark_lake(now, anchor)
+        gain = seen & ~forest & stands & ~wet
         if drop_slivers:
-            sliver = _slivers(loss, known & ~forest & ~loss)
+            sliver = slivers(loss, known & ~forest)
             np.putmask(likelihood, sliver, threshold - 1)
-            loss, gain = loss & ~sliver, gain & ~_slivers(gain, forest)
-        first_loss = loss & (loss_by == NO_DATA)
-        np.copyto(loss_after, np.where(cleared_inside, now[CLEARED_AFTER], last_forest), where=first_loss)
-        np.copyto(loss_by, np.where(looks_forest, now[LAST_FOREST], now[FIRST_OPEN]), where=first_loss)
+            loss &= ~sliver
+            gain &= ~slivers(gain, forest)
+        forest = (forest & ~loss) | gain
         compared = (seen & known) | loss
-        forest = np.where(known, (forest & ~loss) | gain, trusted & looks_forest)
-        stable = np.where(forest, STABLE_FOREST, np.where(wet, OPEN_WATER, STABLE_OPEN)).astype(np.int16)
-        classes[period] = np.where(loss, LOSS, np.where(gain, GAIN, stable)) * compared
-        np.copyto(likelihoods[period], likelihood * (trusted & (loss | at_risk)), where=compared)
-        known, owed = known | trusted, owed & ~trusted
-        if period + 1 < len(models):
-            confirms = trusted & ((looks_forest == forest) | loss)
-            np.copyto(anchor, now, where=confirms)
-            np.copyto(last_forest, now[LAST_FOREST], where=confirms & forest)
-    return History(classes, likelihoods, loss_after, loss_by)
+        ledger.book_period(
+            period, compared=compared, forest=forest, wet=wet, loss=loss, gain=gain, likelihood=likelihood
+        )
+        ledger.book_loss(period, loss, clearing)
+        np.putmask(score, loss | stands, NO_DATA)
+        was_open |= gain
+        ledger.book_cover(epoch, _cover(now, np.where(seen & known, forest, stands)), was_open)
+        if epoch < len(models):
+            agrees = ((now[LIKELIHOOD] >= 50) == forest) & (score == NO_DATA)
+            np.copyto(anchor, now, where=seen & (agrees | ~known))
+        known |= seen
+    return ledger.layers
 
 
-def _score(
-    before: NDArray[np.int16], after: NDArray[np.int16], weighted: WeightedModels, where: NDArray[np.bool_]
-) -> tuple[NDArray[np.uint8], NDArray[np.bool_]]:
-    """The blended loss likelihood, and whether the pixel's change is that of a gain."""
-    features, steps = change.compare(before, after)
-    likelihood, size = np.zeros((2, *where.shape), np.float32)
-    for model, weight in weighted:
-        features[change.MAGNITUDE] = change.magnitude(steps, model.stable)
-        likelihood += weight * change.loss_likelihood(features, model, where)
-        size += weight * features[change.MAGNITUDE]
-    rose = (after[LIKELIHOOD] >= 50) & (after[LIKELIHOOD] - before[LIKELIHOOD] >= GAIN_RISE)
-    darkened = (steps[SWIR2] < 0) | (before[WATER] == 1)
-    return np.rint(likelihood).astype(np.uint8), rose & darkened & (size > change.CHANGED)
+def _by_trees(before: NDArray[np.int16], after: NDArray[np.int16], weighted: WeightedModels, where: Mask) -> NDArray:
+    if not where.any():
+        return np.zeros(where.shape, np.uint8)
+    likelihood, _ = change.score(before, after, weighted, where)
+    return np.where(change.is_flooded(before, after) & where, np.uint8(100), likelihood)
 
 
-def _is_dark_lake(state: NDArray[np.int16], other: NDArray[np.int16]) -> NDArray[np.bool_]:
-    """Where `state` shows dark forest, and `other` shows that it is water.
-
-    Haze scatters the light of the banks over a narrow lake, which then looks just like a canopy in shade.
-    """
-    return (state[LIKELIHOOD] >= 50) & (state[NIR] < LEAFY_NIR) & (other[WATER] == 1)
+def _in_patch(loss: Mask) -> Mask:
+    """Where loss fills three quarters of a square of 3 × 3 pixels."""
+    return local_max(local_mean(loss * np.int16(100)) > 75)
 
 
-def _slivers(changed: NDArray[np.bool_], already: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Change one pixel wide, along land that was `already` in the new state.
-
-    Scenes agree to a fraction of a pixel, so the mixed pixels of every edge flicker. From one year to the next, that
-    would add a tenth to the loss.
-    """
-    firm = changed & ~local_max(already)
-    square = changed[:-1, :-1] & changed[:-1, 1:] & changed[1:, :-1] & changed[1:, 1:]
-    for rows, cols in product((np.s_[:-1], np.s_[1:]), repeat=2):
-        firm[rows, cols] |= square
-    return changed & ~local_max(firm)
+def _postpone(clearing: Clearing, owed: Mask, now: NDArray[np.int16]) -> None:
+    """Date the clearings that earlier periods did not book by this epoch, so that a loss lies in its own period."""
+    moved = owed & (now[FIRST_OPEN] != NO_DATA)
+    np.putmask(clearing.first_seen, moved, now[FIRST_OPEN])
+    is_confirmed = clearing.confirmed_on != NO_DATA
+    np.putmask(clearing.confirmed_on, moved & is_confirmed, np.maximum(clearing.confirmed_on, clearing.first_seen))
 
 
-def _undone_soon(
-    states: Iterable[NDArray[np.int16]], epoch_days: list[int], within_days: float
-) -> list[NDArray[np.bool_]]:
-    """For each epoch, the pixels that differ from the views before and after it, which agree with each other."""
-    looks = [np.where(change.is_seen(state), (state[LIKELIHOOD] >= 50).view(np.int8), np.int8(-1)) for state in states]
-    doubted, previous = [], np.full_like(looks[0], -1)
-    for epoch, look in enumerate(looks):
-        following = np.full_like(look, -1)
-        for later in reversed(range(epoch + 1, len(looks))):
-            if epoch_days[later] - epoch_days[epoch] < within_days:
-                np.copyto(following, looks[later], where=looks[later] >= 0)
-        doubted.append((previous >= 0) & (previous == following) & (look == 1 - previous))
-        np.copyto(previous, look, where=(look >= 0) & ~doubted[-1])
-    return doubted
+def _cover(state: NDArray[np.int16], forest: Mask) -> Layer:
+    """An epoch's own likelihood, moved to the side of 50 that the whole record shows."""
+    own = state[LIKELIHOOD]
+    # Mirrored, so that a green field has a likelihood as low as that of a brown one.
+    settled = np.where(forest, np.maximum(own, 100 - own), np.minimum(np.minimum(own, 100 - own), 49))
+    return np.where((own == NO_DATA) | (state[WATER] == 1), own, settled)

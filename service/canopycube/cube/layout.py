@@ -13,6 +13,7 @@ from odc.geo.geobox import GeoBox
 from zarr.abc.store import Store
 from zarr.codecs import BloscCodec
 
+from canopycube.cube import views
 from canopycube.cube.schema import TIME_ATTRS, Variable, overview_factors
 from canopycube.geo import CHUNK
 from canopycube.job.epochs import Epoch
@@ -23,12 +24,13 @@ _UNIX_EPOCH = dt.date(1970, 1, 1)
 
 @dataclass(frozen=True)
 class Layout:
-    """The shape of one version."""
+    """The shape of one version. `view_days` count from 1970, and are empty for a cube that keeps no views."""
 
     grid: GeoBox
     epochs: Sequence[Epoch]
     periods: Sequence[str]
     variables: Sequence[Variable]
+    view_days: Sequence[int] = ()
 
     @property
     def factors(self) -> list[int]:
@@ -60,6 +62,11 @@ def lay_out_variables(store: Store, layout: Layout) -> None:
                 _create_variable(group, variable, shape)
             elif present[name].shape != shape:
                 present[name].resize(shape)
+    root = zarr.open_group(store, mode="r+", zarr_format=3)
+    if layout.view_days and views.PATH not in root:
+        _create_variable(root, views.VARIABLE, (views.DAYS, *layout.grid.shape.yx))
+    elif not layout.view_days and "views" in root:
+        del root["views"]
 
 
 def write_coordinates(store: Store, layout: Layout, attrs: Mapping[str, Any]) -> None:
@@ -76,6 +83,8 @@ def write_coordinates(store: Store, layout: Layout, attrs: Mapping[str, Any]) ->
             _write_axis(group, "period", "period", np.array(layout.periods, object))
         elif "period" in group:
             del group["period"]
+    if layout.view_days:
+        zarr.open_array(store, path=views.PATH, mode="r+", zarr_format=3).attrs["days"] = list(layout.view_days)
 
 
 def write_document(store: Store, name: str, content: Any) -> None:

@@ -12,6 +12,7 @@ OVERVIEW_STEP = 4
 FOREST_LIKELIHOOD = 50
 # Change is mapped only between epochs that have this much `evidence`, in clear views.
 ENOUGH_EVIDENCE = 0.5
+EVIDENCE_UNITS = 10
 TIME_ATTRS = {"units": "days since 1970-01-01", "calendar": "proleptic_gregorian"}
 NO_DAY = -(2**31)
 # Shown as red, green and blue.
@@ -74,7 +75,9 @@ def percent(name: str, axis: str, long_name: str, *, has_overviews: bool = True)
     return Variable(name, axis, "uint8", 255, long_name, {"units": "percent", "valid_range": [0, 100]}, has_overviews)
 
 
-def classes(name: str, axis: str, long_name: str, legend: type[IntEnum], *, has_overviews: bool = True) -> Variable:
+def classes(
+    name: str, axis: str | None, long_name: str, legend: type[IntEnum], *, has_overviews: bool = True
+) -> Variable:
     flags = {"flag_values": [int(c) for c in legend], "flag_meanings": " ".join(c.name.lower() for c in legend)}
     return Variable(name, axis, "uint8", 255, long_name, flags, has_overviews)
 
@@ -85,6 +88,16 @@ EPOCH_VARIABLES = (
     percent("cloud_likelihood", "epoch", "cloud likelihood of the chosen observation", has_overviews=False),
     percent("shadow_likelihood", "epoch", "shadow likelihood of the chosen observation", has_overviews=False),
     Variable("clear_count", "epoch", "uint8", 255, "clear observations in the epoch", has_overviews=True),
+    Variable(
+        "evidence",
+        "epoch",
+        "uint8",
+        255,
+        "how well the pixel was seen, in clear views",
+        {"scale_factor": 1 / EVIDENCE_UNITS},
+        has_overviews=True,
+    ),
+    classes("forest_kind", "epoch", "whether the forest was never seen disturbed, or is regrowth", ForestKind),
     Variable("date", "epoch", "int32", NO_DAY, "day of the chosen acquisition", TIME_ATTRS),
     *(
         Variable(
@@ -108,12 +121,20 @@ EPOCH_VARIABLES = (
         has_overviews=True,
     ),
 )
+LAST_SEEN = Variable("last_seen", None, "int32", NO_DAY, "day of the last usable view", TIME_ATTRS)
 CHANGE_VARIABLES = (
     percent("loss_likelihood", "period", "forest loss likelihood", has_overviews=False),
     classes("change", "period", "change since the last observed state", Change),
     Variable("loss_after", None, "int32", NO_DAY, "day last seen as forest before the first loss", TIME_ATTRS),
     Variable("loss_by", None, "int32", NO_DAY, "day first seen cleared", TIME_ATTRS),
     Variable("loss_year", None, "uint16", 65535, "year of loss_by; 0 for no loss", has_overviews=True),
+    classes("loss_status", "period", "whether later views have confirmed the loss", LossStatus),
+    classes("lost_forest", "period", "the kind of forest that was lost", ForestKind),
+    classes("alert_status", None, "whether the latest loss is confirmed", LossStatus),
+    Variable("alert_last_forest", None, "int32", NO_DAY, "day last seen as forest before the latest loss", TIME_ATTRS),
+    Variable("alert_first_seen", None, "int32", NO_DAY, "day on which the latest loss was first seen", TIME_ATTRS),
+    Variable("alert_confirmed", None, "int32", NO_DAY, "day on which the latest loss was confirmed", TIME_ATTRS),
+    Variable("alert_views", None, "uint8", 255, "views that have shown the latest loss"),
 )
 
 

@@ -12,10 +12,15 @@ import zarr
 from numpy.typing import NDArray
 from zarr.abc.store import Store
 
+from canopycube.cube.schema import Variable
+
 PATH = "views/openness"
 HIDDEN = 255
+# Room for every day until 2089.
+DAYS = 43_750
 # A stored value is (openness - LOWEST) / STEP, up to _LEVELS, and that much more for a doubtful view.
 LOWEST, STEP, _LEVELS = -8.0, 0.5, 100
+VARIABLE = Variable(PATH, "day", "uint8", HIDDEN, "openness on each day, in halves of a standard deviation from -8")
 
 
 class PixelViews(NamedTuple):

@@ -103,7 +103,7 @@ def _observe(landscape: Landscape, acquisition: Acquisition) -> tuple[NDArray[np
     opacity = np.clip((field - np.quantile(field, 1 - acquisition.cloud)) / 0.5, 0, 1) + (acquisition.cloud >= 1)
     opacity, shade = np.minimum(opacity, 1), np.roll(np.minimum(opacity, 1), _SHADOW_SHIFT, (0, 1))
     tilt = 1 + rng.uniform(0.01, 0.05) * np.linspace(-1, 1, shape[1], dtype=np.float32)
-    bands = landscape.reflectance(acquisition.date.year)
+    bands = landscape.reflectance(acquisition.date.year, acquisition.date)
     for band, shaded, white in zip(bands, 0.72 * spectra.SHADE / spectra.FOREST, spectra.THICK_CLOUD / 10_000):
         band *= rng.uniform(0.93, 1.07) * tilt * (1 + shaded * shade)
         band += rng.uniform(0, 0.008) + 0.002 * rng.standard_normal(shape, np.float32)

@@ -3,6 +3,7 @@
 import re
 import uuid
 from collections import defaultdict
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -13,6 +14,7 @@ import shapely
 import zarr
 from zarr.abc.store import RangeByteRequest
 
+from canopycube.cube import views
 from canopycube.cube.chunks import read_chunks
 from canopycube.cube.layout import Layout, lay_out_variables, write_coordinates, write_document
 from canopycube.cube.repository import find_repository
@@ -24,7 +26,7 @@ from canopycube.geo.blocks import Block, tiles_of
 from canopycube.io.failures import lasting_failure, may_pass
 from canopycube.io.retry import persist
 from canopycube.pipelines.pipeline import Pipeline
-from canopycube.pipelines.publish import BlockUpdate, Published, Publishing, publish_overview, publish_tile
+from canopycube.pipelines.publish import VIEWS, BlockUpdate, Published, Publishing, publish_overview, publish_tile
 from canopycube.planning.plan import Plan
 from canopycube.work.keys import digest
 from canopycube.work.store import WorkStore
@@ -42,6 +44,7 @@ class Latest:
     version: Version | None
     contents: Contents
     inputs: dict[str, Any]
+    view_days: Sequence[int] = ()
 
     def stale(self, pipeline: Pipeline) -> dict[Block, list[str]]:
         """The slots that the next version must write or empty."""
@@ -75,7 +78,7 @@ def find_latest(plan: Plan) -> Latest:
     _tag(repository, latest.tag, latest.snapshot)
     store = repository.readonly_session(snapshot_id=latest.snapshot).store
     contents = {Block(row, col): slots for row, col, slots in read_document(store, "blocks")}
-    return Latest(latest, contents, read_document(store, "inputs"))
+    return Latest(latest, contents, read_document(store, "inputs"), views.days_with_views(store))
 
 
 def grid_summary(plan: Plan) -> dict[str, Any]:
@@ -95,14 +98,17 @@ class Draft:
         job = pipeline.plan.job
         self.tag = f"v{latest.version.number + 1 if latest.version else 1}"
         self._repository = repository
-        self._layout = Layout(pipeline.plan.grid, job.epochs, job.periods, pipeline.variables)
+        self._layout = Layout(pipeline.plan.grid, job.epochs, job.periods, pipeline.variables, pipeline.view_days)
         self._session, fork = persist(self._laid_out)
         self._base = self._session.snapshot_id
         if persist(partial(latest_version, repository)) != latest.version:
             raise _overtaken()
         self._session.merge(fork)
+        layers_of = {slot: pipeline.layers_of(slot) for slot in pipeline.sources(pipeline.plan.block_list[0])}
+        if VIEWS in layers_of:
+            layers_of[VIEWS] = [f"{views.PATH}@{day}" for day in latest.view_days]
         # Tasks of a run that was killed may still be writing their own thumbnails.
-        self._settings = Publishing(fork, self._layout, f"thumbnails/{digest(uuid.uuid4())}", pipeline.derivation)
+        self._settings = Publishing(fork, self._layout, f"thumbnails/{digest(uuid.uuid4())}", layers_of)
         self._chunks_to_check: list[str] = []
         self.contents: Contents = {
             block: {slot: held for slot, held in latest.contents.get(block, {}).items() if slot in slots}
@@ -157,7 +163,7 @@ class Draft:
                 makes = [settings.thumbnail_key(1, block) for block in updates]
                 tasks.add("publish", publish_tile, settings, updates, makes=makes)
             tasks.totals["publish"] += 1
-        changed = [block for block, slots in stale.items() if self._update(block, slots).slots]
+        changed = [block for block, slots in stale.items() if self._update(block, slots).slots.keys() - {VIEWS}]
         for factor in self._layout.factors:
             parents = defaultdict(list)
             for block in changed:
@@ -173,10 +179,8 @@ class Draft:
     def _update(self, block: Block, slots: list[str]) -> BlockUpdate:
         plan = self._pipeline.plan
         if block in plan.blocks:
-            sources = self._pipeline.sources(block)
-            return BlockUpdate(plan.blocks[block], {slot: sources[slot] for slot in slots})
-        in_layout = self._pipeline.sources(plan.block_list[0])
-        return BlockUpdate(shapely.Polygon(), {slot: None for slot in slots if slot in in_layout})
+            return BlockUpdate(plan.blocks[block], {slot: self._pipeline.reader(block, slot) for slot in slots})
+        return BlockUpdate(shapely.Polygon(), {slot: None for slot in slots if slot in self._settings.layers_of})
 
 
 def _overtaken() -> BusyError:

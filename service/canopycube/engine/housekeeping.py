@@ -27,12 +27,11 @@ from canopycube.io.storage import (
     write_whole,
 )
 
-# Kinds of result that no later run needs, once the composites are there and once the run has ended.
-SPENT = ("staged", "sample")
-SCRATCH = (*SPENT, "thumbnails", "probe")
+# Kinds of result that no later run needs. The first two are the raw pixels that release 0.1 staged.
+SCRATCH = ("staged", "sample", "thumbnails", "probe")
 _MARKER = "canopycube-work.txt"
 _NOTICE = b"Intermediate results of canopycube runs. No cube needs them; `canopycube clean` frees them.\n"
-_OURS = re.compile(r"(done/)?[a-z_-]+/[0-9a-f]{24}([/.].*)?|([a-z_-]+/)?zarr\.(json|[0-9a-f]{32}\.partial)")
+_OURS = re.compile(r"(done/)?[a-z_-]+/(\w*_)?[0-9a-f]{24}([/.].*)?|([a-z_-]+/)?zarr\.(json|[0-9a-f]{32}\.partial)")
 
 
 @dataclass(frozen=True)

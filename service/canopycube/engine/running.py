@@ -15,7 +15,7 @@ from canopycube.cube.repository import create_repository
 from canopycube.engine.cluster import connect
 from canopycube.engine.commit import Draft, Latest, find_latest
 from canopycube.engine.dispatch import dispatch
-from canopycube.engine.housekeeping import SCRATCH, SPENT, mark, sweep
+from canopycube.engine.housekeeping import SCRATCH, mark, sweep
 from canopycube.engine.lock import Lock, hold
 from canopycube.engine.preflight import checked_plan
 from canopycube.engine.progress import Progress
@@ -119,7 +119,6 @@ class _Run:
         return self._result(self.latest.version.summary, self.latest.inputs, is_new=False)
 
     def sweep(self, kinds: Sequence[str]) -> None:
-        """Tasks release staged pixels as they go, but not those of a run that was killed or that dropped a scene."""
         self.lock.check()
         persist(partial(sweep, self.work.location, kinds))
 
@@ -158,7 +157,6 @@ class _Run:
         return self._dispatch([task if position in wanted else idle for position, task in enumerate(tasks)])
 
     def _publish(self) -> Result:
-        self.sweep(SPENT)
         draft = Draft(self._repository, self.pipeline, self.latest, self.work)
         self._announce(draft.tasks)
         self._dispatch(draft.tasks.tasks, draft.merge)

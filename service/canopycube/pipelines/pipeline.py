@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 from canopycube.cube.schema import Variable
 from canopycube.geo.blocks import Block
-from canopycube.pipelines.publish import Derivation, publish_tile
+from canopycube.pipelines.publish import SlotReader, publish_tile
 from canopycube.planning.plan import Plan
+from canopycube.work.code import code_of
 from canopycube.work.keys import digest, make_key
 from canopycube.work.tasks import TaskList
 
@@ -59,6 +60,14 @@ class Pipeline(ABC):
         """The key of the result that fills each of a block's slots."""
 
     @abstractmethod
+    def layers_of(self, slot: str) -> list[str]:
+        """The layers that a slot must fill, each named `variable` or `variable@step`."""
+
+    @abstractmethod
+    def reader(self, block: Block, slot: str) -> SlotReader:
+        """The call with which a worker gets the layers of one of a block's slots. Its keywords enter the hash."""
+
+    @abstractmethod
     def add_tasks(self, tasks: TaskList, stale: Stale) -> None:
         """Add the tasks that the stale slots still need, and give each stage's total."""
 
@@ -67,9 +76,9 @@ class Pipeline(ABC):
         """What a version records, once all tasks have run. `hectares` go by class and step, as in `forest@0`."""
 
     @property
-    def derivation(self) -> Derivation | None:
-        """A function of an epoch's layers that gives further ones, so that asking for those repeats no other step."""
-        return None
+    def view_days(self) -> list[int]:
+        """The days, counted from 1970, of the cube's record of views."""
+        return []
 
     @property
     def unsettled(self) -> list[str]:
@@ -97,12 +106,16 @@ class Pipeline(ABC):
     @cached_property
     def contents(self) -> dict[Block, dict[str, str]]:
         """A hash of what the cube holds in each slot of each block."""
-        derived = self.derivation and make_key("derived", self.derivation.func, self.derivation.keywords)
-        written = make_key("published", publish_tile, self.variables, derived)
+        first = self.plan.block_list[0]
+        readers = {slot: self.reader(first, slot) for slot in self.sources(first)}
+        written = {
+            slot: make_key("published", publish_tile, code_of(reader.func), reader.keywords, self.variables)
+            for slot, reader in readers.items()
+        }
         contents = {}
         for block, part in self.plan.blocks.items():
             outline = None if part is None else digest(part.wkb_hex)
-            contents[block] = {slot: digest(written, key, outline) for slot, key in self.sources(block).items()}
+            contents[block] = {slot: digest(written[slot], key, outline) for slot, key in self.sources(block).items()}
         return contents
 
     @cached_property

@@ -1,6 +1,6 @@
 """The publish step: finished blocks from the work store into a fork of the cube's next version."""
 
-import datetime as dt
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -11,6 +11,7 @@ from icechunk.session import ForkSession
 from numpy.typing import NDArray
 from rasterio.features import geometry_mask
 
+from canopycube.cube import views
 from canopycube.cube.chunks import read_chunks, write_chunks
 from canopycube.cube.layout import Layout, group_path
 from canopycube.cube.modis import MEASURED_CLASSES, pixel_shares
@@ -20,31 +21,33 @@ from canopycube.geo import CHUNK
 from canopycube.geo.areas import pixel_hectares
 from canopycube.geo.blocks import Block
 from canopycube.work.chunks import decode, encode
-from canopycube.work.days import DAY_ZERO
+from canopycube.work.days import UNIX_DAY_ZERO
 from canopycube.work.store import Layers, WorkStore
 from canopykernels.imagery.observation import NO_DATA
 
-_UNIX_DAY_ZERO = (DAY_ZERO - dt.date(1970, 1, 1)).days
 _THUMBNAIL = CHUNK // OVERVIEW_STEP
-# A slot is an epoch's position, or this for everything that spans epochs.
-HISTORY = "history"
-Derivation = partial[Layers]
+# A slot is a group of a block's layers that are written together, such as an epoch's. This one is the record of views.
+VIEWS = "views"
+# Takes the work store, and yields a slot's layers, in as many parts as memory asks for.
+SlotReader = partial[Iterator[Layers]]
 
 
 @dataclass(frozen=True)
 class BlockUpdate:
-    """The work-store key of each slot to write; None empties a slot that has left the region."""
+    """The reader of each slot to write; None empties a slot that has left the region."""
 
     outline: shapely.Geometry | None
-    slots: dict[str, str | None]
+    slots: dict[str, SlotReader | None]
 
 
 @dataclass(frozen=True)
 class Publishing:
+    """`layers_of` names each slot's layers. Those of VIEWS are the last version's, and are emptied unless rewritten."""
+
     fork: ForkSession
     layout: Layout
     thumbnails: str
-    derivation: Derivation | None = None
+    layers_of: dict[str, list[str]]
 
     def thumbnail_key(self, factor: int, block: Block) -> str:
         return f"{self.thumbnails}/{factor}-{block.row}-{block.col}"
@@ -60,19 +63,22 @@ class Published:
 
 
 def publish_tile(work: WorkStore, settings: Publishing, updates: dict[Block, BlockUpdate]) -> Published:
-    with_overviews = {variable.name for variable in settings.layout.variables_at(OVERVIEW_STEP)}
     writer = _Writer(work, settings, 1)
     for block, update in updates.items():
         place = block.window(settings.layout.grid)
         inside = _inside(settings.layout, block, update.outline)
         hectares = pixel_hectares(place) * inside
         thumbnails: dict[str, NDArray] = {}
-        for slot, key in update.slots.items():
-            layers = _slot_layers(work, settings, slot, key, inside)
-            writer.write(block, layers)
-            thumbnails |= {name: values for name, values in layers.items() if name.split("@")[0] in with_overviews}
-            writer.result.hectares.setdefault(block, {})[slot] = _areas(layers, hectares)
-        writer.leave_thumbnails(block, thumbnails)
+        for slot, reader in update.slots.items():
+            areas: dict[str, float] = {}
+            for stored in _slot_layers(work, settings, slot, reader):
+                layers = {name: _encoded(writer.variable(name), values, inside) for name, values in stored.items()}
+                writer.write(block, layers)
+                thumbnails |= {name: values for name, values in layers.items() if writer.variable(name).has_overviews}
+                areas |= _areas(layers, hectares)
+            writer.result.hectares.setdefault(block, {})[slot] = areas
+        if thumbnails:
+            writer.leave_thumbnails(block, thumbnails)
     return writer.result
 
 
@@ -98,11 +104,14 @@ class _Writer:
     def __init__(self, work: WorkStore, settings: Publishing, factor: int) -> None:
         self._work = work
         self._settings, self._factor, self._store = settings, factor, settings.fork.store
-        self._variables = {variable.name: variable for variable in settings.layout.variables}
+        self._variables = {variable.name: variable for variable in (*settings.layout.variables, views.VARIABLE)}
         self.result = Published(settings.fork)
 
+    def variable(self, layer: str) -> Variable:
+        return self._variables[layer.partition("@")[0]]
+
     def read(self, layer: str, block: Block) -> NDArray:
-        variable = self._variables[layer.split("@")[0]]
+        variable = self.variable(layer)
         (stored,) = read_chunks(self._store, [self._key(layer, block)])
         shape = CHUNK, CHUNK
         return decode(stored, shape, variable.dtype) if stored else np.full(shape, variable.fill, variable.dtype)
@@ -110,7 +119,7 @@ class _Writer:
     def write(self, block: Block, layers: dict[str, NDArray]) -> None:
         chunks = {}
         for layer, values in layers.items():
-            is_empty = (values == self._variables[layer.split("@")[0]].fill).all()
+            is_empty = (values == self.variable(layer).fill).all()
             chunks[self._key(layer, block)] = None if is_empty else encode(values, "zstd")
         if written := write_chunks(self._store, chunks):
             self.result.written_chunk = written[-1]
@@ -135,27 +144,19 @@ def _inside(layout: Layout, block: Block, outline: shapely.Geometry | None) -> N
     return inside
 
 
-def _slot_layers(
-    work: WorkStore, settings: Publishing, slot: str, key: str | None, inside: NDArray[np.bool_]
-) -> dict[str, NDArray]:
-    """A slot's layers in the cube's types, without their halo, and with no data outside the region."""
-    stored = {name: _without_halo(values) for name, values in work.read_layers(key).items()} if key else {}
-    if settings.derivation and key and slot != HISTORY:
-        stored |= settings.derivation(stored)
-    layers, nothing = {}, np.full(inside.shape, NO_DATA, np.int16)
-    for variable in settings.layout.variables:
-        if (variable.axis == "epoch") == (slot == HISTORY):
-            continue
-        steps = range(len(settings.layout.periods)) if variable.axis == "period" else [None]
-        for name in (variable.name if step is None else f"{variable.name}@{step}" for step in steps):
-            if key and name not in stored:
-                raise CanopyCubeError(
-                    f"No step wrote the layer {name}. This is a fault of canopycube; please report it."
-                )
-            layers[name if slot == HISTORY else f"{name}@{slot}"] = _encoded(
-                variable, stored.get(name, nothing), inside
-            )
-    return layers
+def _slot_layers(work: WorkStore, settings: Publishing, slot: str, reader: SlotReader | None) -> Iterator[Layers]:
+    """A slot's layers without their halo, and then those of its layers that are now empty."""
+    unwritten = set(settings.layers_of[slot])
+    for stored in reader(work) if reader else ():
+        yield {name: _without_halo(values) for name, values in stored.items() if name in unwritten or slot == VIEWS}
+        unwritten -= stored.keys()
+    if reader and unwritten and slot != VIEWS:
+        raise CanopyCubeError(
+            f"No step wrote the layer {min(unwritten)}. This is a fault of canopycube; please report it."
+        )
+    nothing = np.full((CHUNK, CHUNK), NO_DATA, np.int16)
+    if unwritten:
+        yield dict.fromkeys(unwritten, nothing)
 
 
 def _without_halo(values: NDArray[np.int16]) -> NDArray[np.int16]:
@@ -166,7 +167,7 @@ def _without_halo(values: NDArray[np.int16]) -> NDArray[np.int16]:
 def _encoded(variable: Variable, values: NDArray[np.int16], inside: NDArray[np.bool_]) -> NDArray:
     encoded = values.astype(variable.dtype)
     if variable.attrs.get("units") == TIME_ATTRS["units"]:
-        encoded += _UNIX_DAY_ZERO
+        encoded += UNIX_DAY_ZERO
     np.putmask(encoded, ~inside | (values == NO_DATA), variable.fill)
     return encoded
 
@@ -182,8 +183,9 @@ def _areas(layers: Layers, hectares: NDArray[np.float64]) -> dict[str, float]:
                 f"non_forest@{step}": (values < FOREST_LIKELIHOOD) & ~water,
                 f"water@{step}": water,
                 f"unobserved@{step}": values > 100,
-                f"seen_clear@{step}": layers[f"clear_count@{step}"] > 0,
             }
+        elif name == "evidence":
+            masks[f"seen_clear@{step}"] = layers[f"clear_count@{step}"] > 0
         elif name in MEASURED_CLASSES:
             own = {other.partition("@")[0]: pixels for other, pixels in layers.items()}
             shares = pixel_shares(name, own) | {"seen_clear": values <= 100}

@@ -1,17 +1,17 @@
-"""Whole chunks of the work store's Zarr arrays, straight through their codec.
+"""Zarr arrays as bytes: their metadata, and whole chunks straight through their codec.
 
-Staged pixels are the bulk of a run's traffic. Indexing a Zarr array would copy each chunk several times on the way;
-the result is the same array.
+Indexing a Zarr array would copy each chunk several times, and ask a bucket one question after another.
 """
 
 import json
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numcodecs import blosc
 from numpy.typing import NDArray
 
-from canopycube.work.store import WorkMissingError, WorkStore
+# Zstandard is a third smaller on imagery, and LZ4 is several times as quick.
+Codec = Literal["zstd", "lz4"]
 
 # Dask supplies the parallelism.
 blosc.use_threads = False
@@ -19,38 +19,46 @@ blosc.use_threads = False
 _BLOSC_BLOCK_BYTES = 2**18
 
 
-def encode(values: NDArray, codec: str) -> bytes:
+def encode(values: NDArray, codec: Codec) -> bytes:
     return blosc.compress(np.ascontiguousarray(values), codec.encode(), 1, blosc.SHUFFLE, _BLOSC_BLOCK_BYTES)
 
 
 def decode(encoded: bytes, shape: tuple[int, ...], dtype: str) -> NDArray:
+    # Blosc trusts the sizes in its header, so a file cut short must not reach it.
     values = np.empty(shape, dtype)
+    sizes = int.from_bytes(encoded[4:8], "little"), int.from_bytes(encoded[12:16], "little")
+    if sizes != (values.nbytes, len(encoded)):
+        raise ValueError("incomplete chunk")
     blosc.decompress(encoded, values)
     return values
 
 
-def put_chunk(work: WorkStore, key: str, position: int, values: NDArray[np.int16]) -> None:
-    """Write `array[position]` of an array that is chunked along its first axis alone."""
-    work.write_bytes(_chunk_key(key, position, values.ndim), encode(values, "lz4"))
+def chunk_name(position: int, ndim: int) -> str:
+    """Return the name of `array[position]`, in an array that is chunked along its first axis alone.
+
+    Examples
+    --------
+    >>> chunk_name(2, 4)
+    'c/2/0/0/0'
+    """
+    return f"c/{position}{'/0' * (ndim - 1)}"
 
 
-def get_chunk(work: WorkStore, key: str, position: int, shape: tuple[int, ...]) -> NDArray[np.int16]:
-    try:
-        encoded = work.read_bytes(_chunk_key(key, position, len(shape)))
-        # Blosc trusts the length in its header, so a file cut short must not reach it.
-        if int.from_bytes(encoded[12:16], "little") != len(encoded) or not encoded:
-            raise ValueError("incomplete chunk")
-        return decode(encoded, shape, "int16")
-    except (WorkMissingError, RuntimeError, ValueError) as error:
-        raise WorkMissingError(key) from error
-
-
-def read_note(work: WorkStore, key: str) -> Any:
-    try:
-        return json.loads(work.read_bytes(f"done/{key}"))
-    except ValueError as error:
-        raise WorkMissingError(key) from error
-
-
-def _chunk_key(key: str, position: int, ndim: int) -> str:
-    return f"{key}/c/{position}{'/0' * ndim}"
+def array_metadata(shape: tuple[int, ...], chunks: tuple[int, ...], dtype: str, codec: Codec, **attrs: Any) -> bytes:
+    """Return the zarr.json of an array whose chunks come from `encode`."""
+    settings = {"cname": codec, "clevel": 1, "shuffle": "shuffle", "blocksize": _BLOSC_BLOCK_BYTES}
+    metadata = {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": shape,
+        "data_type": dtype,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunks}},
+        "chunk_key_encoding": {"name": "default"},
+        "fill_value": 0,
+        "codecs": [
+            {"name": "bytes", "configuration": {"endian": "little"}},
+            {"name": "blosc", "configuration": settings | {"typesize": np.dtype(dtype).itemsize}},
+        ],
+        "attributes": attrs,
+    }
+    return json.dumps(metadata).encode()

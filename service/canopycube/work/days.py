@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from canopykernels.imagery.observation import NO_DATA
 
 DAY_ZERO = dt.date(2000, 1, 1)
+# That day as the cube counts it, from 1970.
+UNIX_DAY_ZERO = (DAY_ZERO - dt.date(1970, 1, 1)).days
 
 
 def day_number(day: dt.date) -> int:

@@ -12,19 +12,13 @@ from functools import cache
 from typing import Any, NamedTuple, TypeVar, get_type_hints
 
 import numpy as np
-import zarr
 from numpy.typing import NDArray
-from zarr.codecs import BloscCodec
-from zarr.errors import ContainsArrayError
-from zarr.storage import FsspecStore, LocalStore
 
 from canopycube.errors import CanopyCubeError
 from canopycube.io.files import in_parallel
-from canopycube.io.storage import filesystem, fsspec_options, is_url, write_whole
+from canopycube.io.storage import filesystem, is_url, write_whole
+from canopycube.work.chunks import Codec, array_metadata, chunk_name, decode, encode
 
-_QUICK_CODEC = BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")
-# No stored chunk is all of this value, so a chunk that has vanished cannot pass for an empty one.
-_ABSENT = -32767
 Record = TypeVar("Record", bound=NamedTuple)
 Layers = dict[str, NDArray[np.int16]]
 
@@ -47,12 +41,15 @@ class WorkStore:
     def finish(self, key: str, note: Any = None) -> None:
         self.write_bytes(f"done/{key}", json.dumps(note).encode())
 
-    def notes(self, keys: Iterable[str]) -> dict[str, Any]:
-        def read(key: str) -> tuple[str, Any]:
-            with _decoding(key):
-                return key, json.loads(self.read_bytes(f"done/{key}"))
+    def note(self, key: str) -> Any:
+        return self.notes([key])[key]
 
-        return dict(in_parallel(read, keys, is_url(self.location)))
+    def notes(self, keys: Iterable[str]) -> dict[str, Any]:
+        wanted, notes = list(keys), {}
+        for key, content in zip(wanted, self.read_files(f"done/{key}" for key in wanted)):
+            with decoding(key):
+                notes[key] = json.loads(content)
+        return notes
 
     def discard(self, key: str) -> None:
         for location in (f"{self.location}/done/{key}", f"{self.location}/{key}"):
@@ -62,38 +59,17 @@ class WorkStore:
             except FileNotFoundError:
                 continue
 
-    def create(self, key: str, shape: tuple[int, ...], chunks: tuple[int, ...], **attrs: Any) -> zarr.Array:
-        """An int16 Zarr array. One that an earlier attempt left is reused, as it may be in use."""
-        try:
-            return zarr.create_array(
-                self._store(),
-                name=key,
-                shape=shape,
-                chunks=chunks,
-                dtype="int16",
-                fill_value=_ABSENT,
-                compressors=_QUICK_CODEC,
-                attributes=attrs,
-                config={"write_empty_chunks": True},
-            )
-        except ContainsArrayError:
-            with _decoding(key):
-                return zarr.open_array(self._store(), path=key, mode="r+", zarr_format=3)
-        except json.JSONDecodeError:
-            raise WorkMissingError(key) from None
-
-    def open(self, key: str) -> zarr.Array:
-        with _decoding(key):
-            return zarr.open_array(self._store(), path=key, mode="r", zarr_format=3)
-
-    def write_layers(self, key: str, layers: Mapping[str, NDArray], **attrs: Any) -> None:
+    def write_layers(self, key: str, layers: Mapping[str, NDArray], codec: Codec = "lz4") -> None:
+        """Store images of one shape as an int16 Zarr array of one chunk."""
         stack = np.stack(list(layers.values()), dtype=np.int16, casting="unsafe")
-        self.create(key, stack.shape, stack.shape, layers=list(layers), **attrs)[:] = stack
+        metadata = array_metadata(stack.shape, stack.shape, "int16", codec, layers=list(layers))
+        self.write_files({f"{key}/zarr.json": metadata, f"{key}/{chunk_name(0, stack.ndim)}": encode(stack, codec)})
 
     def read_layers(self, key: str) -> Layers:
-        array = self.open(key)
-        names: Any = array.attrs["layers"]
-        return dict(zip(names, read_chunk(array, ...)))
+        described, chunk = self.read_files([f"{key}/zarr.json", f"{key}/{chunk_name(0, 3)}"])
+        with decoding(key):
+            metadata = json.loads(described)
+            return dict(zip(metadata["attributes"]["layers"], decode(chunk, metadata["shape"], "int16")))
 
     def write_record(self, key: str, record: NamedTuple) -> None:
         """Store nested named tuples of arrays, such as a model, without pickling."""
@@ -105,7 +81,7 @@ class WorkStore:
     def read_record(self, key: str, kind: type[Record]) -> Record:
         header, _, content = self.read_bytes(key).partition(b"\n")
         arrays, start = {}, 0
-        with _decoding(key):
+        with decoding(key):
             for name, dtype, shape in json.loads(header):
                 arrays[name] = np.frombuffer(content, dtype, math.prod(shape), start).reshape(shape).copy()
                 start += arrays[name].nbytes
@@ -116,35 +92,26 @@ class WorkStore:
         try:
             return fs.cat_file(path)
         except FileNotFoundError:
-            raise WorkMissingError(key.removeprefix("done/")) from None
+            raise WorkMissingError("/".join(key.removeprefix("done/").split("/")[:2])) from None
 
     def write_bytes(self, key: str, content: bytes) -> None:
         write_whole(f"{self.location}/{key}", content)
 
-    def _store(self) -> LocalStore | FsspecStore:
-        return _remote_store(self.location) if is_url(self.location) else LocalStore(self.location)
+    def read_files(self, names: Iterable[str]) -> list[bytes]:
+        """Read several files, which a bucket is asked for all at once."""
+        return in_parallel(self.read_bytes, names, is_url(self.location))
 
-
-def read_chunk(array: zarr.Array, selection: Any) -> NDArray[np.int16]:
-    with _decoding(array.path):
-        chunk = np.asarray(array[selection])
-    if chunk.flat[-1] == _ABSENT and (chunk == _ABSENT).all():
-        raise WorkMissingError(array.path)
-    return chunk
+    def write_files(self, files: Mapping[str, bytes]) -> None:
+        in_parallel(lambda name: self.write_bytes(name, files[name]), files, is_url(self.location))
 
 
 @contextmanager
-def _decoding(key: str) -> Iterator[None]:
-    """A machine that loses power can leave a file cut short beside its done-mark."""
+def decoding(key: str) -> Iterator[None]:
+    """Take a result that does not decode for missing. A machine that loses power can leave a file cut short."""
     try:
         yield
     except (FileNotFoundError, ValueError, RuntimeError, EOFError) as error:
         raise WorkMissingError(key) from error
-
-
-@cache
-def _remote_store(location: str) -> FsspecStore:
-    return FsspecStore.from_url(location, storage_options=fsspec_options(location))
 
 
 def _flattened(record: Any, prefix: str = "") -> dict[str, Any]:

@@ -9,11 +9,8 @@ import zarr
 import canopycube
 from canopycube.cube.schema import Change
 from canopycube.demo import Landscape
-from canopycube.geo.blocks import Block
-from canopycube.pipelines.optical.staging import HALO, stage_scene
-from canopycube.planning.plan import make_plan
-from canopycube.sources.reading import SceneReader
-from canopycube.work.store import WorkStore
+from canopycube.pipelines.optical.windows import HALO
+from canopykernels.imagery.packing import unpack
 from tests.cases import assert_same_cube, f1, on_cube_grid, stored
 
 EPOCH, PERIOD, PLAIN = ("epoch", "y", "x"), ("period", "y", "x"), ("y", "x")
@@ -22,7 +19,8 @@ CONTRACT = {
         ["forest_likelihood", "quality", "cloud_likelihood", "shadow_likelihood", "clear_count"], (EPOCH, "uint8", 255)
     ),
     **dict.fromkeys(["blue", "green", "red", "nir", "swir1", "swir2"], (EPOCH, "int16", -32768)),
-    **dict.fromkeys(["loss_likelihood", "change"], (PERIOD, "uint8", 255)),
+    **dict.fromkeys(["evidence", "forest_kind"], (EPOCH, "uint8", 255)),
+    **dict.fromkeys(["loss_likelihood", "change", "loss_status", "lost_forest"], (PERIOD, "uint8", 255)),
     "loss_year": (PLAIN, "uint16", 65535),
 }
 
@@ -47,7 +45,8 @@ def test_the_map_is_right_and_cloud_is_never_change(case_cube):
     assert f1((change == Change.WATER)[seen], on_cube_grid(land.water, land, cube)[seen]) > 0.9
     clouded = (cube.quality.values == 1).any(axis=0) & (cube.water.values != 1).all(axis=0)
     assert clouded.any() and set(change[clouded]) == {Change.UNOBSERVED}
-    np.testing.assert_array_equal(cube.loss_year.values == 2022, change == Change.LOSS)
+    np.testing.assert_array_equal(np.isin(cube.loss_year.values, (2016, 2022)), change == Change.LOSS)
+    assert np.mean(cube.loss_year.values[change == Change.LOSS] == 2022) > 0.999
 
 
 def test_overviews_are_every_fourth_pixel(case_cube):
@@ -79,11 +78,13 @@ def test_a_tenth_of_the_region_alone_gives_the_same_change(case, case_cube, clie
     assert np.mean((small.values == whole.values)[inside]) >= 0.995
 
 
-def test_staged_blocks_are_plain_zarr(case, tmp_path):
-    plan, block = make_plan(canopycube.load_job(case)), Block(0, 0)
-    scene = plan.scenes["2016"][0]
-    stage_scene(WorkStore(str(tmp_path)), "staged/one", scene, plan.grid, [block], None)
-    with SceneReader(scene) as reader:
-        np.testing.assert_array_equal(
-            zarr.open_array(tmp_path / "staged/one")[0], reader.read(block.window(plan.grid, HALO))
-        )
+def test_stored_views_are_plain_zarr_by_place_and_date(case_cube):
+    (view,) = case_cube.with_name("cube.work").glob("view/232066_20160705_*")
+    votes, bands = (zarr.open_array(view / name) for name in ("votes", "bands"))
+    block, cube = votes.attrs["blocks"].index([0, 0]), stored(case_cube).isel(epoch=0, y=slice(512), x=slice(512))
+    is_chosen = cube.date.values == np.datetime64("2016-07-05").astype(int)
+    assert is_chosen.mean() > 0.2
+    np.testing.assert_array_equal(
+        unpack(bands[block, 3, HALO:-HALO, HALO:-HALO])[is_chosen], cube.nir.values[is_chosen]
+    )
+    assert set(np.unique(votes[block, 0])) >= {0, 20, 40}

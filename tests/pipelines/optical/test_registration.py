@@ -94,7 +94,7 @@ def test_a_warp_is_kept_as_the_cube_grows(table, client):
     table.run(client)
     table.add("new", 2024, view(2024, 3))
     table.run(client, progress=(tally := Tally()))
-    assert (tally.ran["register"], tally.ran["stage"], "align" in tally.ran) == (2, 1, False)
+    assert (tally.ran["register"], tally.ran["fit"], "align" in tally.ran) == (2, 1, False)
     shutil.rmtree(table.folder / "cube.work")
     assert table.run(object()).tasks_run == 0
 

@@ -1,6 +1,6 @@
 """The mosaic step: the built maps, cut into the blocks of a cube on the MODIS grid."""
 
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Iterable, Iterator, Mapping, Set
 
 import numpy as np
 from odc.geo.geobox import GeoBox
@@ -15,7 +15,7 @@ from canopycube.pipelines.modis.series import CLEAR_COUNT
 from canopycube.planning.modis import Chunk, chunk_extent, chunks_under
 from canopycube.planning.plan import Plan
 from canopycube.work.keys import make_key
-from canopycube.work.store import WorkStore
+from canopycube.work.store import Layers, WorkStore
 from canopycube.work.tasks import TaskList
 from canopykernels.imagery.observation import NO_DATA
 
@@ -74,3 +74,8 @@ def mosaic_tile(work: WorkStore, grid: GeoBox, built: BuiltMap, names: list[str]
                 layers[name][in_block] = values[in_chunk]
         work.write_layers(key, layers)
         work.finish(key)
+
+
+def mosaic_layers(key: str, epoch: str, work: WorkStore) -> Iterator[Layers]:
+    """Yield a mosaic as the cube holds it."""
+    yield {f"{name}@{epoch}": values for name, values in work.read_layers(key).items()}

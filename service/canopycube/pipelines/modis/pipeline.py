@@ -2,15 +2,17 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from canopycube.cube.modis import MODIS_VARIABLES
 from canopycube.cube.schema import Variable
 from canopycube.geo.blocks import Block
 from canopycube.pipelines.modis.building import ModisMaps
-from canopycube.pipelines.modis.mosaic import Mosaics
+from canopycube.pipelines.modis.mosaic import Mosaics, mosaic_layers
 from canopycube.pipelines.modis.record import forest_definition, modis_record, modis_warnings
 from canopycube.pipelines.pipeline import Description, Pipeline, ReadNotes, Stale
+from canopycube.pipelines.publish import SlotReader
 from canopycube.planning.plan import Plan
 from canopycube.work.code import code_of
 from canopycube.work.tasks import TaskList
@@ -32,6 +34,12 @@ class ModisPipeline(Pipeline):
 
     def sources(self, block: Block) -> dict[str, str]:
         return {str(epoch): keys[block] for epoch, keys in enumerate(self._mosaics.keys)}
+
+    def layers_of(self, slot: str) -> list[str]:
+        return [f"{variable.name}@{slot}" for variable in self.variables]
+
+    def reader(self, block: Block, slot: str) -> SlotReader:
+        return partial(mosaic_layers, self._mosaics.keys[int(slot)][block], slot)
 
     def add_tasks(self, tasks: TaskList, stale: Stale) -> None:
         self._mosaics.add_tasks(tasks, self.missing_results(tasks, stale))

@@ -11,12 +11,11 @@ from odc.geo.geobox import GeoBox
 from canopycube.pipelines.optical.lighting import ground_gradient, sun_of
 from canopycube.pipelines.optical.matching import Adjustment
 from canopycube.pipelines.optical.shadows import NO_SHADOW_MAP, ShadowMap, map_shadows
-from canopycube.pipelines.optical.staging import HALO, PATCH_SIDE, patch_window
+from canopycube.pipelines.optical.windows import HALO, PATCH_SIDE, patch_window
 from canopycube.sources import Scene
 from canopycube.sources.maps.elevation import Dem
 from canopycube.sources.scene import BANDS
 from canopycube.sources.warp import Warp
-from canopycube.work.chunks import read_note
 from canopycube.work.store import WorkStore
 from canopykernels.forest.acquisition import Sample
 from canopykernels.imagery import matching, terrain
@@ -72,7 +71,7 @@ def correct_sample(
     if wanted.match_key:
         curves, notes["matching"] = (
             work.read_record(wanted.match_key, Adjustment).curves,
-            read_note(work, wanted.match_key),
+            work.note(wanted.match_key),
         )
         matching.adjust(sample.observed, curves)
     if wanted.dem:

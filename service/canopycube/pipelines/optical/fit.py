@@ -6,28 +6,25 @@ from statistics import median
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 
 from canopycube.job import Job
-from canopycube.pipelines.optical import reference
 from canopycube.pipelines.optical.corrections import Corrections, Wanted, correct_sample
 from canopycube.pipelines.optical.matching import EpochMatch
 from canopycube.pipelines.optical.reference import References
+from canopycube.pipelines.optical.sample import Sampling, Track, draw_sample
 from canopycube.pipelines.optical.scenes import scene_identity
-from canopycube.pipelines.optical.staging import HALO, PATCH_SIDE, Sampling, Track, patch_window, sample_shape
 from canopycube.planning.plan import Plan
 from canopycube.sources import Scene
+from canopycube.sources.reading import SceneReader
 from canopycube.sources.warp import Warp
-from canopycube.work.chunks import get_chunk, read_note
+from canopycube.work.code import code_of
 from canopycube.work.keys import digest, make_key, seed_from
 from canopycube.work.store import WorkMissingError, WorkStore
-from canopycube.work.tasks import TaskList
 from canopykernels.forest import acquisition
-from canopykernels.forest.labels import Reference
 from canopykernels.imagery import terrain
-from canopykernels.imagery.observation import N_LAYERS
 
-_LABEL_BITS = reference.FOREST, reference.OPEN, reference.FOREST_INTERIOR, reference.OPEN_INTERIOR
 # In forest standard deviations: labels are cleaned at 4, so open land that lies nearer cannot be told apart.
 _MIN_SEPARATION = 5.0
 
@@ -36,10 +33,22 @@ class SceneModel(NamedTuple):
     track: Track
     model: acquisition.Model
     corrections: Corrections
+    contrast: NDArray[np.float64]
+
+
+class Fitting(NamedTuple):
+    """All that one scene's fit needs."""
+
+    sampling: Sampling
+    corrections: Wanted
+    method: acquisition.Method
 
 
 class Fits:
-    """The fit step. `keys` and `identities` go by a scene's id; the second hashes its pixels on the cube's grid."""
+    """The keys and settings of the fit step, which runs in the task of a scene's first views.
+
+    `keys` and `identities` go by a scene's id; the second hashes its pixels on the cube's grid.
+    """
 
     def __init__(self, plan: Plan, references: References, warps: Mapping[str, Warp]) -> None:
         job = plan.job
@@ -61,20 +70,16 @@ class Fits:
         self.keys = {}
         for epoch, scene in plan.all_scenes():
             inputs = self.identities[scene.id], self._references[epoch].identity, self._match_keys.get(scene.id)
-            self.keys[scene.id] = make_key("model", Fits, settings, inputs)
+            self.keys[scene.id] = make_key("model", Fits, code_of(fit_scene), settings, inputs)
 
-    def sampling(self, epoch: str, scene: Scene) -> Sampling:
+    def fitting(self, epoch: str, scene: Scene) -> Fitting:
         job = self._plan.job
         with_elevation = self._dem.footprint_near(scene.footprint) if self._dem else None
         settings = job.reference.forest_threshold, job.forest.erosion, self._seed(scene), with_elevation
-        return Sampling(sample_key(self.keys[scene.id]), self._references[epoch], *settings)
-
-    def add_task(self, tasks: TaskList, scene: Scene) -> None:
-        job, key, match_key = self._plan.job, self.keys[scene.id], self._match_keys.get(scene.id)
         geometry = scene.qa is None and job.clouds.shadows == "geometry"
+        match_key = self._match_keys.get(scene.id)
         wanted = Wanted(scene, self.warps.get(scene.id), match_key, self._dem, job.terrain.correction, geometry)
-        arguments = key, sample_key(key), self._plan.grid, wanted, self._method, self._seed(scene)
-        tasks.add("fit", fit_scene, *arguments, makes=[key], needs=[sample_key(key), match_key], scene=scene.id)
+        return Fitting(Sampling(self._references[epoch], *settings), wanted, self._method)
 
     def _seed(self, scene: Scene) -> int:
         return seed_from(self._plan.job.seed, *scene.acquisition)
@@ -101,10 +106,6 @@ def fit_warnings(notes: Mapping[str, dict[str, Any]]) -> list[str]:
     return found
 
 
-def sample_key(model_key: str) -> str:
-    return model_key.replace("model/", "sample/")
-
-
 def method_of(job: Job) -> acquisition.Method:
     return acquisition.Method(
         normalization=job.normalize.method,
@@ -119,38 +120,30 @@ def method_of(job: Job) -> acquisition.Method:
 
 
 def fit_scene(
-    work: WorkStore, key: str, sample_key: str, grid: GeoBox, wanted: Wanted, method: acquisition.Method, seed: int
-) -> None:
-    """Store the model, with its diagnostics as the note; or a note alone that says why the scene is skipped."""
-    sample, track = read_sample(work, sample_key, grid, wanted.scene.qa is not None)
-    corrections, notes = correct_sample(work, wanted, sample, grid, read_note(work, sample_key)["patches"])
+    work: WorkStore, key: str, reader: SceneReader, grid: GeoBox, fitting: Fitting, then: list[GeoBox]
+) -> SceneModel | None:
+    """Store and return the model, with its diagnostics as the note; or a note alone that says why it is skipped."""
+    sampling, wanted, method = fitting
+    sample = draw_sample(work, reader, wanted.scene, grid, sampling, then)
+    corrections, notes = correct_sample(work, wanted, sample.pixels, grid, sample.corners)
     if corrections.curves.size:
         method = replace(method, normalization="none")
     try:
-        model, diagnostics = acquisition.fit(sample, method, seed)
+        model, diagnostics = acquisition.fit(sample.pixels, method, sampling.seed)
     except acquisition.TooCloudyError as reason:
         work.finish(key, {"skipped": f"too cloudy to train on: {reason}"})
-        return
-    work.write_record(key, SceneModel(track, model, corrections))
+        return None
+    fitted = SceneModel(sample.track, model, corrections, np.array(diagnostics["contrast"], float))
+    work.write_record(key, fitted)
     work.finish(key, diagnostics | notes)
-
-
-def read_sample(work: WorkStore, key: str, grid: GeoBox, has_qa: bool) -> tuple[acquisition.Sample, Track]:
-    note = read_note(work, key)
-    windows, track = [patch_window(grid, corner) for corner in note["patches"]], Track(*np.array(note["track"]))
-    stack = get_chunk(work, key, 0, sample_shape(len(windows)))
-    core = np.zeros((len(windows), PATCH_SIDE, PATCH_SIDE), bool)
-    core[:, HALO:-HALO, HALO:-HALO] = True
-    labels = Reference(*(stack[N_LAYERS] & bit > 0 for bit in _LABEL_BITS))
-    across = np.concatenate([track.across_km(place) for place in windows])
-    return acquisition.Sample(stack[:N_LAYERS], across, core.reshape(-1, PATCH_SIDE), labels, has_qa), track
+    return fitted
 
 
 def read_model(work: WorkStore, key: str) -> SceneModel | None:
-    """None for a scene that was skipped."""
+    """Return a finished model, or None for a scene that was skipped."""
     try:
         return work.read_record(key, SceneModel)
     except WorkMissingError:
-        if "skipped" in read_note(work, key):
+        if "skipped" in work.note(key):
             return None
         raise

@@ -11,8 +11,8 @@ from odc.geo.geobox import GeoBox
 from canopycube.geo.blocks import lattice_origin
 from canopycube.geo.geometry import LONLAT, transformer
 from canopycube.pipelines.optical.reference import FOREST, OPEN, Labels
+from canopycube.pipelines.optical.windows import PATCH
 
-PATCH = 96
 PATCHES = 48
 # So many are kept for each class, because a rare one could be missed by chance.
 _RESERVED = 8
