@@ -73,7 +73,7 @@ def test_a_run_holds_its_cube_stops_at_ctrl_c_and_is_resumed(wine, demo):
     running = wine.start(*arguments, cwd=demo.parent)
     try:
         done = demo.parent / "maps/second.work/done"
-        wait_until(lambda: running.poll() is not None or any(done.glob("*/" + "?" * 24)), "a result", 600)
+        wait_until(lambda: running.poll() is not None or any(done.glob("model/" + "?" * 24)), "a model", 600)
         family = [psutil.Process(running.pid), *workers_in(demo.parent)]
         for process in family:
             process.suspend()
