@@ -33,7 +33,7 @@ def main():
         from canopycube.demo import write_demo
         from canopykernels.compiled import USUAL_KERNELS
 
-        in_this_process = {"processes": False, "n_workers": 1, "threads_per_worker": 1}
+        in_this_process = {"processes": False, "protocol": "tcp://", "n_workers": 1, "threads_per_worker": 1}
         with Client(**in_this_process, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
             canopycube.run(write_demo(Path(scratch, "demo")), client)
         USUAL_KERNELS.write_text("".join(usual_lines()))
