@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-windows lint wheels accuracy benchmark
+.PHONY: demo test test-slow test-windows lint wheels accuracy benchmark benchmark-versions
 
 demo: $(VENV)/installed-plain
 	$(BIN)/canopycube demo
@@ -32,6 +32,9 @@ accuracy: $(VENV)/installed
 
 benchmark: $(VENV)/installed $(BIN)/weed
 	$(BIN)/python -m tests.benchmarks.speed $(ARGS)
+
+benchmark-versions: $(VENV)/installed
+	$(BIN)/python -m tests.benchmarks.versions
 
 $(VENV)/installed-plain: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)

@@ -66,26 +66,24 @@ def find_alerts(
     grid, windows = grid_of(cube), all_windows(cube)
     features = [] if zones is None else as_zones(zones)
     names, placement = place_zones(features, id_field, grid, cube.attrs.get("title", "cube"))
-    spans = placement.spans
-    news = list(map_windows(cube, partial(survey, baseline, grid), zip(windows, _spans_by_window(cube, spans))))
+    work = zip(windows, _spans_by_window(cube, placement.spans))
+    news = list(map_windows(cube, partial(survey, baseline, grid), work))
     _refuse_too_many(sum(found.changed for found in news))
-    pixels = _pixels_of_news(
-        cube, baseline, {box: found.earliest for box, found in zip(windows, news) if found.changed}
-    )
-    shown = patches.shown_pixels(pixels)
+    earliest = {box: found.earliest for box, found in zip(windows, news) if found.changed}
+    pixels = _pixels_of_news(cube, baseline, earliest)
 
+    shown, corner = patches.shown_pixels(pixels), stored_part.corner_yx
     table = patches.describe_patches(pixels)
-    table.insert(0, "id", patches.patch_ids(pixels, stored_part.corner_yx))
-    table["absorbed"] = patches.absorbed_ids(
-        pixels, baseline.earlier.number if baseline.earlier else 0, stored_part.corner_yx
-    )
-    table["zone"] = None if zones is None else patches.patch_zones(shown, spans, names)
-    for name in ("absorbed", "zone"):
-        table[name] = table[name].astype(object).where(table[name].notna(), None)
+    table.insert(0, "id", patches.patch_ids(pixels, corner))
+    absorbed = patches.absorbed_ids(pixels, baseline.earlier.number, corner) if baseline.earlier else {}
+    zone_of = patches.patch_zones(shown, placement.spans, names) if features else {}
+    for name, by_patch in (("absorbed", absorbed), ("zone", zone_of)):
+        table[name] = pd.Series([by_patch.get(patch) for patch in table.index], table.index, object)
     table = table.join(patches.patch_places(shown, grid))
     table = table.sort_values(["first_seen", "area_ha", "id"], ascending=[False, False, True])
     table = table[table["area_ha"] >= min_area].reset_index(drop=True)
     table.attrs["crs"] = str(grid.crs)
+
     zone_table = _zone_table(names, news)
     return Alerts(table, zone_table, baseline, _warnings(cube, baseline, zone_table) + reading_warnings(features))
 

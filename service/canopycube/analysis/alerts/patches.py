@@ -90,7 +90,7 @@ def patch_ids(pixels: pd.DataFrame, corner_yx: tuple[int, int]) -> pd.Series:
     return pd.Series(names, first.index, object)
 
 
-def absorbed_ids(pixels: pd.DataFrame, earlier: int, corner_yx: tuple[int, int]) -> pd.Series:
+def absorbed_ids(pixels: pd.DataFrame, earlier: int, corner_yx: tuple[int, int]) -> dict[int, str]:
     """For each patch, the other ids under which parts of it stood in the version numbered `earlier`."""
     then = with_patches(pixels[pixels["raised"] <= earlier].assign(now=pixels["patch"]))
     ids_then, ids_now = patch_ids(then, corner_yx), patch_ids(pixels, corner_yx)
@@ -99,14 +99,14 @@ def absorbed_ids(pixels: pd.DataFrame, earlier: int, corner_yx: tuple[int, int])
     for part, patch in zip(parts["patch"], parts["now"]):
         if ids_then[part] != ids_now[patch]:
             absorbed[patch].append(ids_then[part])
-    return pd.Series({patch: " ".join(ids) for patch, ids in absorbed.items()}, dtype=object)
+    return {patch: " ".join(ids) for patch, ids in absorbed.items()}
 
 
-def patch_zones(pixels: pd.DataFrame, spans: Spans, names: list[str]) -> pd.Series:
+def patch_zones(pixels: pd.DataFrame, spans: Spans, names: list[str]) -> dict[int, str]:
     """The names of the zones that each patch touches. `pixels` are sorted by row and column."""
     zone, pixel = spans.holding(pixels["row"].to_numpy(), pixels["col"].to_numpy())
     touches = pd.DataFrame({"patch": pixels["patch"].to_numpy()[pixel], "zone": zone}).drop_duplicates()
-    return touches.groupby("patch")["zone"].agg(lambda zones: "; ".join(names[zone] for zone in sorted(zones)))
+    return {patch: "; ".join(names[at] for at in sorted(zones)) for patch, zones in touches.groupby("patch")["zone"]}
 
 
 def patch_places(pixels: pd.DataFrame, grid: GeoBox) -> pd.DataFrame:
