@@ -105,6 +105,18 @@ def test_a_second_loss_is_new_and_its_withdrawal_spares_the_first(tmp_path):
     assert told(again.canopy.alerts()) == {"v2-r5-c5": ("withdrawn", "withdrawn", 9)}
 
 
+def test_a_patch_keeps_its_id_when_it_grows_over_one_that_was_withdrawn(tmp_path):
+    cube = Watched(tmp_path / "cube")
+    cube.clear(s_[5, 5], "2020-06-01").clear(s_[20, 20], "2019-09-01").publish()
+    cube.withdraw(s_[5, 5]).clear(s_[8, 5], "2020-06-17").publish()
+    cube.clear(s_[5:8, 5], "2020-07-03").withdraw(s_[20, 20]).clear(s_[20, 20], "2020-07-03")
+    assert told(cube.publish().canopy.alerts()) == {
+        "v2-r8-c5": ("provisional", "grown", 4),
+        "v1-r20-c20": ("withdrawn", "withdrawn", 1),
+        "v3-r20-c20": ("provisional", "new", 1),
+    }
+
+
 def test_a_clearing_that_has_crept_for_years_is_followed_back_to_its_start(tmp_path, any_windows):
     cube = Watched(tmp_path / "cube")
     for col in range(30):

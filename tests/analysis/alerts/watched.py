@@ -19,10 +19,12 @@ class Watched:
     def __init__(self, path, shape=(40, 40), title="watched"):
         self.path, self.title, self.grid = path, title, utm_grid(*shape)
         self.layers = {name: np.zeros(shape, "uint8") for name in ("alert_status", "alert_views")}
-        days = ("alert_last_forest", "alert_first_seen", "alert_confirmed", "last_seen")
+        days = ("alert_last_forest", "alert_first_seen", "alert_confirmed", "last_seen", "loss_by")
         self.layers |= {name: np.full(shape, NO_DAY, "int32") for name in days}
 
     def clear(self, place, on):
+        first = self.layers["loss_by"][place]
+        self.layers["loss_by"][place] = np.where(first == NO_DAY, day(on), first)
         self._set(place, status=LossStatus.PROVISIONAL, views=1, confirmed=NO_DAY)
         return self._set(place, last_forest=day(on) - 16, first_seen=day(on))
 
@@ -30,6 +32,7 @@ class Watched:
         return self._set(place, status=LossStatus.CONFIRMED, views=3, confirmed=day(on))
 
     def withdraw(self, place):
+        self.layers["loss_by"][place] = NO_DAY
         return self._set(place, status=0, views=0, last_forest=NO_DAY, first_seen=NO_DAY, confirmed=NO_DAY)
 
     def see(self, place, on):

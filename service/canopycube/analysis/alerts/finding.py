@@ -139,7 +139,7 @@ def _pixels_of_news(cube: xr.Dataset, baseline: Baseline, earliest: dict[Box, fl
 def _earliest_beside(cube: xr.Dataset, pixels: pd.DataFrame) -> pd.Series:
     """By window's number, the earliest day of the pixels that lie in it or touch it."""
     days = [
-        pixels["first_seen"].groupby(_window_numbers(cube, pixels["row"] + down, pixels["col"] + across)).min()
+        pixels["day"].groupby(_window_numbers(cube, pixels["row"] + down, pixels["col"] + across)).min()
         for down, across in product((-1, 1), repeat=2)
     ]
     return pd.concat(days).groupby(level=0).min()

@@ -1,7 +1,7 @@
 """Alerted pixels as patches, each with an id that it keeps from version to version.
 
-A patch is made of every pixel that was ever alerted, withdrawn or not. So it only grows, and its first pixel names it
-for good. Only when two patches grow together does one, the younger, give up its id.
+Neighbours are linked if they were alerted in the same versions, or one just as the other was withdrawn. Links are only
+ever added, so a patch's first pixel names it for good. When two patches grow together, the younger gives up its id.
 """
 
 from collections import defaultdict
@@ -30,12 +30,15 @@ def with_patches(pixels: pd.DataFrame) -> pd.DataFrame:
     pixels = pixels.sort_values(["row", "col"], ignore_index=True)
     # One spare column keeps the end of a row from touching the start of the next.
     width = pixels["col"].to_numpy().max(initial=0) + 2
-    places, days = (pixels["row"] * width + pixels["col"]).to_numpy(), pixels["first_seen"].to_numpy()
+    places = pd.DataFrame({"place": pixels["row"] * width + pixels["col"], "index": pixels.index})
+    day, raised, dropped = (pixels[name].to_numpy() for name in ("day", "raised", "dropped"))
     pairs = []
     for step in (1, width - 1, width, width + 1):
-        other = np.searchsorted(places, places + step).clip(max=len(places) - 1)
-        linked = (places[other] == places + step) & (np.abs(days[other] - days) <= SAME_CLEARING_DAYS)
-        pairs.append([np.flatnonzero(linked), other[linked]])
+        neighbours = places.merge(places.assign(place=places["place"] - step), on="place")
+        one, other = neighbours["index_x"].to_numpy(), neighbours["index_y"].to_numpy()
+        coexisted = (raised[one] <= dropped[other]) & (raised[other] <= dropped[one])
+        linked = coexisted & (np.abs(day[one] - day[other]) <= SAME_CLEARING_DAYS)
+        pairs.append([one[linked], other[linked]])
     ends = np.concatenate(pairs, axis=1)
     links = coo_array((np.ones(ends.shape[1], bool), tuple(ends)), shape=(len(pixels), len(pixels)))
     return pixels.assign(patch=connected_components(links, directed=False)[1])
@@ -112,7 +115,8 @@ def patch_zones(pixels: pd.DataFrame, spans: Spans, names: list[str]) -> dict[in
 def patch_places(pixels: pd.DataFrame, grid: GeoBox) -> pd.DataFrame:
     """Each patch's outline in the grid's CRS, and the longitude and latitude of a point inside it."""
     pieces = defaultdict(list)
-    for _, part in pixels.groupby([pixels["row"] // WINDOW, pixels["col"] // WINDOW]):
+    # A withdrawn patch may lie under one that stands.
+    for _, part in pixels.groupby([pixels["row"] // WINDOW, pixels["col"] // WINDOW, pixels["status"] > NONE]):
         rows, cols = part["row"].to_numpy(), part["col"].to_numpy()
         labels = np.full((np.ptp(rows) + 1, np.ptp(cols) + 1), -1, np.int32)
         labels[rows - rows.min(), cols - cols.min()] = part["patch"]

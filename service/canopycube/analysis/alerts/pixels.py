@@ -2,7 +2,6 @@
 
 import datetime as dt
 from dataclasses import dataclass, fields
-from itertools import islice
 from typing import Self
 
 import numpy as np
@@ -22,9 +21,11 @@ from canopycube.geo.areas import pixel_hectares
 # for an alert to be confirmed, and it parts one dry season's clearing from the next.
 SAME_CLEARING_DAYS = 180
 NONE, PROVISIONAL, CONFIRMED = (float(status) for status in LossStatus)
+STILL_STANDS = np.iinfo(np.int32).max
 _FIRST_SEEN = ("alert_first_seen", "loss_by")
 
 Layer = NDArray[np.float32]
+Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -49,42 +50,62 @@ class LatestLoss:
         status = np.sign(window.read("loss_year")) * np.float32(CONFIRMED)
         return cls(status, window.read("loss_after"), first_seen, first_seen, unknown)
 
-    def replaced(self, where: NDArray[np.bool_], other: Self) -> Self:
-        return type(self)(*(np.where(where, new, old) for new, old in zip(vars(other).values(), vars(self).values())))
 
-
-_VARIABLES = (*(f"alert_{field.name}" for field in fields(LatestLoss)), "loss_by")
+_VARIABLES = (*(f"alert_{field.name}" for field in fields(LatestLoss)), "loss_after", "loss_by", "loss_year")
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """Each pixel's `status` now and the status that the same loss had at the baseline.
+    """Each pixel's latest loss `now` and `before`, at the baseline.
 
-    `loss` is the one that stands, or else the one that was withdrawn.
+    `status_before` is what the loss that stands now had then. `is_same` where both are one loss, and `is_kept` where the
+    earlier one still stands as the pixel's first, behind a second.
     """
 
-    loss: LatestLoss
-    status: Layer
+    now: LatestLoss
+    before: LatestLoss
     status_before: Layer
+    is_same: Mask
+    is_kept: Mask
 
     @classmethod
     def read(cls, baseline: Baseline, window: Window) -> Self:
-        loss = LatestLoss.read(window)
-        status = np.nan_to_num(loss.status)
-        status_before = status.copy() if baseline.day else np.zeros_like(status)
+        now = LatestLoss.read(window)
+        status = np.nan_to_num(now.status)
         if baseline.earlier:
-            before = LatestLoss.read(_in_version(window, baseline, baseline.earlier, _VARIABLES))
-            # A pixel whose second loss is withdrawn falls back on its first.
-            withdrawn = (before.status > NONE) & ((loss.status == NONE) | (loss.first_seen <= before.last_forest))
-            lost_again = loss.last_forest >= before.first_seen
-            status_before = np.where(lost_again | np.isnan(loss.status), NONE, np.nan_to_num(before.status))
-            status[withdrawn] = NONE
-            loss = loss.replaced(withdrawn, before)
+            then = _in_version(window, baseline, baseline.earlier, _VARIABLES)
+            before = LatestLoss.read(then)
+            is_same = _is_same_loss(now.first_seen, before.first_seen)
+            is_kept = ~is_same & _is_first_loss(window, before.first_seen)
+            # A pixel whose second loss is withdrawn falls back on its first, which is no news.
+            status_before = np.select([is_same, _is_first_loss(then, now.first_seen)], [before.status, status])
+        else:
+            before, is_same, is_kept = now, status > NONE, np.zeros(status.shape, bool)
+            status_before = status.copy() if baseline.day else np.zeros_like(status)
         if baseline.day:
-            day, stands = _day_number(baseline.day), status > NONE
-            status_before[stands & (loss.confirmed > day) & (status_before == CONFIRMED)] = PROVISIONAL
-            status_before[stands & (loss.first_seen > day)] = NONE
-        return cls(loss, status, status_before)
+            day = _day_number(baseline.day)
+            status_before[(now.confirmed > day) & (status_before == CONFIRMED)] = PROVISIONAL
+            status_before[now.first_seen > day] = NONE
+        return cls(now, before, status_before, is_same, is_kept)
+
+    @property
+    def is_revised(self) -> Mask:
+        """Where the loss that stands is new, or has another status than it had."""
+        return (self.now.status > NONE) & (self.now.status != self.status_before)
+
+    @property
+    def is_withdrawn(self) -> Mask:
+        return (self.before.status > NONE) & ~np.isnan(self.now.status) & ~self.is_same & ~self.is_kept
+
+
+def _is_same_loss(first_seen: Layer, other: Layer) -> Mask:
+    return np.abs(first_seen - other) <= SAME_CLEARING_DAYS
+
+
+def _is_first_loss(window: Window, first_seen: Layer) -> Mask:
+    if "loss_by" not in window.reader.variables:
+        return np.zeros(first_seen.shape, bool)
+    return _is_same_loss(window.read("loss_by"), first_seen)
 
 
 @dataclass(frozen=True)
@@ -99,43 +120,68 @@ class WindowNews:
 def survey(baseline: Baseline, grid: GeoBox, window: Window, spans: Spans) -> WindowNews:
     """Tell whether a window has news, and how much of each zone in it was seen."""
     found = Comparison.read(baseline, window)
-    changed = found.status != found.status_before
-    earliest = float(np.fmin.reduce(found.loss.first_seen[changed], initial=np.inf))
+    changed = np.concatenate([found.now.first_seen[found.is_revised], found.before.first_seen[found.is_withdrawn]])
+    earliest = float(np.fmin.reduce(changed, initial=np.inf))
     if not spans:
-        return WindowNews(int(changed.sum()), earliest, pd.DataFrame())
+        return WindowNews(len(changed), earliest, pd.DataFrame())
     part = spans.box.within(window.box)
-    hectares = (pixel_hectares(grid[window.box]) * ~np.isnan(found.loss.status))[part]
+    hectares = (pixel_hectares(grid[window.box]) * ~np.isnan(found.now.status))[part]
     is_seen = _last_seen(window) > (_day_number(baseline.seen_after) if baseline.seen_after else -np.inf)
-    is_new = (found.status > NONE) & (found.status_before == NONE)
+    is_new = found.is_revised & (found.status_before == NONE)
     sum_over = ZoneSums(spans)
     layers = {"area_ha": hectares, "new_ha": hectares * is_new[part], "unseen_ha": hectares * ~is_seen[part]}
     zones = pd.DataFrame({name: sum_over(layer) for name, layer in layers.items()}, sum_over.zones)
-    return WindowNews(int(changed.sum()), earliest, zones)
+    return WindowNews(len(changed), earliest, zones)
 
 
 def alerted_pixels(baseline: Baseline, grid: GeoBox, window: Window, first_day: float) -> pd.DataFrame:
-    """A row for each pixel that any version has shown as cleared since `first_day`, even if that was withdrawn.
+    """A row for each time that a pixel was alerted since `first_day`, as `_lifetimes` gives them, with its loss.
 
-    `raised` is the number of the first version that showed it.
+    `status` is the status now, and `status_before` that at the baseline.
     """
-    found = Comparison.read(baseline, window)
-    first_seen = found.loss.first_seen.copy()
-    raised = np.full(window.box.shape, baseline.current.number, np.int32)
-    for version in islice(newest_first(baseline.repository, baseline.current.snapshot), 1, None):
+    found, table = Comparison.read(baseline, window), _lifetimes(baseline, window, first_day)
+    at = table["row"].to_numpy(), table["col"].to_numpy()
+    earlier = baseline.earlier.number if baseline.earlier else STILL_STANDS
+    stands, was_raised = table["dropped"] == STILL_STANDS, table["raised"] <= earlier
+    stood = was_raised & (table["dropped"] > earlier) & ~found.is_kept[at]
+    for name, now in vars(found.now).items():
+        table[name] = np.where(stands, now[at], getattr(found.before, name)[at])
+    # A loss that was withdrawn after the baseline, and raised again, is new.
+    is_back = found.is_same[at] & ~was_raised
+    table["status_before"] = np.select([stands & ~is_back, stood], [found.status_before[at], found.before.status[at]])
+    table["status"] = table["status"].where(stands, NONE)
+    table["area_ha"] = pixel_hectares(grid[window.box])[at]
+    return table.assign(row=table["row"] + window.box.top, col=table["col"] + window.box.left)
+
+
+def _lifetimes(baseline: Baseline, window: Window, first_day: float) -> pd.DataFrame:
+    """Go back through the versions, and list each unbroken run of them in which a pixel showed one loss.
+
+    `raised` and `dropped` are the numbers of the first version with it and without it. `day` is when it was first seen,
+    according to the version that raised it.
+    """
+    days = np.full(window.box.shape, np.nan, np.float32)
+    dropped = np.full(window.box.shape, STILL_STANDS, np.int32)
+    runs, later = [], STILL_STANDS
+
+    def list_runs(raised_later: Mask) -> None:
+        at = np.nonzero(raised_later & (days >= first_day))
+        runs.append(
+            pd.DataFrame({"row": at[0], "col": at[1], "day": days[at], "raised": later, "dropped": dropped[at]})
+        )
+
+    for version in newest_first(baseline.repository, baseline.current.snapshot):
         then = _in_version(window, baseline, version, (*_FIRST_SEEN, "last_seen"))
-        if (name := next((name for name in _FIRST_SEEN if name in then.reader.variables), None)) is None:
-            continue
-        days = then.read(name)
+        names = [name for name in _FIRST_SEEN if name in then.reader.variables]
+        days_then = then.read(names[0]) if names else np.full_like(days, np.nan)
+        differs = ~_is_same_loss(days, days_then)
+        list_runs(differs)
+        dropped[differs] = later
+        days, later = days_then, version.number
         if not (days >= first_day).any() and _ends_before(then, first_day):
             break
-        np.copyto(first_seen, days, where=np.isnan(first_seen))
-        raised[days > np.fmin(found.loss.last_forest, first_seen - SAME_CLEARING_DAYS)] = version.number
-    wanted = first_seen >= first_day
-    rows, cols = np.nonzero(wanted)
-    layers = vars(found.loss) | {"status": found.status, "status_before": found.status_before}
-    layers |= {"first_seen": first_seen, "raised": raised, "area_ha": pixel_hectares(grid[window.box])}
-    places = {"row": rows + window.box.top, "col": cols + window.box.left}
-    return pd.DataFrame(places | {name: layer[wanted] for name, layer in layers.items()})
+    list_runs(np.ones(days.shape, bool))
+    return pd.concat(runs, ignore_index=True)
 
 
 def _in_version(window: Window, baseline: Baseline, version: Version, variables: tuple[str, ...]) -> Window:
