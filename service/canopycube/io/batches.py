@@ -1,26 +1,13 @@
-"""Many small reads and writes at once, since each costs a round trip on an object store and little else."""
+"""Writing while the work goes on, since a small write to an object store costs a round trip and little else."""
 
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any, TypeVar
-
-from canopycube.io.hosts import connections
-
-T = TypeVar("T")
-R = TypeVar("R")
+from typing import Any
 
 # Each write that is waiting holds its content, which for a chunk is a few megabytes.
 _WRITES_UNDER_WAY = 8
-
-
-def in_parallel(function: Callable[[T], R], items: Iterable[T], remote: bool = True) -> list[R]:
-    """Map over many connections at once. Local work gains nothing from threads, so it runs in line."""
-    if not remote:
-        return list(map(function, items))
-    with ThreadPoolExecutor(connections()) as pool:
-        return list(pool.map(function, items))
 
 
 @contextmanager

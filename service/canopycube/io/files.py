@@ -8,6 +8,7 @@ import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path, PurePosixPath
@@ -15,13 +16,14 @@ from typing import Any, NamedTuple, TypeVar
 
 from canopycube.errors import CanopyCubeError, InputError, SceneError
 from canopycube.io import sidecars, transfer
-from canopycube.io.batches import in_parallel as in_parallel
 from canopycube.io.confinement import permit
+from canopycube.io.hosts import connections
 from canopycube.io.rasters import archive_member, stored_file
 from canopycube.io.retry import TIMEOUT_SECONDS, persist
 from canopycube.io.storage import as_location, is_url, without_secrets
 
 T = TypeVar("T")
+R = TypeVar("R")
 
 ARCHIVE_SUFFIXES = (".tar", ".tar.gz", ".tgz")
 MAX_FILES = 1_000_000
@@ -53,6 +55,14 @@ def file_name(href: str) -> str:
 
 def fingerprint(*parts: Any) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
+
+
+def in_parallel(function: Callable[[T], R], items: Iterable[T], remote: bool = True) -> list[R]:
+    """Map over many connections at once. Local work gains nothing from threads, so it runs in line."""
+    if not remote:
+        return list(map(function, items))
+    with ThreadPoolExecutor(connections()) as pool:
+        return list(pool.map(function, items))
 
 
 def stat(location: str, access: str = "") -> File | None:

@@ -126,6 +126,8 @@ def fit_scene(
     sampling, wanted, method = fitting
     sample = draw_sample(work, reader, wanted.scene, grid, sampling, then)
     corrections, notes = correct_sample(work, wanted, sample.pixels, grid, sample.corners)
+    if wanted.scene.thermal and not reader.has_thermal:
+        notes = notes | {"thermal": "its file is missing or does not open"}
     if corrections.curves.size:
         method = replace(method, normalization="none")
     try:

@@ -127,6 +127,7 @@ def sample_overlap(work: WorkStore, key: str, pair: Pair) -> None:
 def _read(scene: Scene, warp: Warp | None, places: list[GeoBox]) -> NDArray[np.int16]:
     try:
         with SceneReader(scene, warp) as reader:
+            reader.prefetch(places)
             return np.concatenate([reader.read(place) for place in places], axis=1)
     except SceneError:
         # The scene's record shows one overlap less. Whether the damage costs it its place is for staging to say.

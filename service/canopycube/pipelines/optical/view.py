@@ -122,6 +122,7 @@ def view_scene(work: WorkStore, key: str, viewing: Viewing, blocks: list[Block],
     filled: list[Block] = []
     files = {}
     with SceneReader(viewing.scene, viewing.warp) as reader:
+        reader.skip_if_clouded(windows)
         if fitting:
             fitted = fit_scene(work, viewing.model_key, reader, viewing.grid, fitting, windows)
         elif fitted := read_model(work, viewing.model_key):

@@ -80,10 +80,12 @@ class _Nodes:
 
     def spectra(self, scene: Scene, warp: Warp | None) -> NDArray[np.complex64]:
         rows, starts = [], self._lefts - self._lefts[0]
+        corners = (self._lattice.transform * Affine.translation(self._lefts[0], top) for top in self._tops)
+        places = [GeoBox((_WINDOW, starts[-1] + _WINDOW), corner, self._lattice.crs) for corner in corners]
         with SceneReader(one_band(scene), warp) as reader:
-            for top in self._tops:
-                corner = self._lattice.transform * Affine.translation(self._lefts[0], top)
-                strip = clear_values(reader.read(GeoBox((_WINDOW, starts[-1] + _WINDOW), corner, self._lattice.crs)))
+            reader.prefetch(places)
+            for place in places:
+                strip = clear_values(reader.read(place))
                 rows.append(texture_spectra(np.stack([strip[:, start : start + _WINDOW] for start in starts])))
         return np.concatenate(rows)
 
