@@ -8,7 +8,6 @@ FRONTIER is a folder with `job.toml`, its scenes, and `truth/cover-YEAR.tif` and
 """
 
 import argparse
-import os
 import subprocess
 import sys
 import tempfile
@@ -21,6 +20,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
+import psutil
 import rasterio
 import shapely
 from distributed import Client
@@ -146,7 +146,7 @@ def reads(folder, frontier):
 
 
 def scale(folder, pages):
-    """The whole command on a finished cube. Memory is the process's peak."""
+    """The whole command on a finished cube. Memory is the most that the process was seen to hold."""
     side = 2048
     cube = write_cube(folder / "cube", np.tile(patchy_states((side // 2,) * 2, 0, 3), (1, 2, 2)), (2019, 2020, 2021))
     bounds = (*lonlat(utm_grid(side, side), side - 40, 40), *lonlat(utm_grid(side, side), 40, side - 40))
@@ -154,11 +154,13 @@ def scale(folder, pages):
     for count in (5000, 50_000):
         plots, start = write_plots(folder / "plots.csv", bounds, count), time.perf_counter()
         command = [sys.executable, "-m", "canopycube", "plots", plots, folder / "out", "--cube", cube, "--pages", pages]
-        _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
-        assert status == 0
+        running, peak = psutil.Popen(command, stdout=subprocess.DEVNULL), 0
+        while running.poll() is None:
+            peak = max(peak, running.memory_info().rss)
+            time.sleep(0.05)
+        assert running.returncode == 0
         seconds.append(time.perf_counter() - start)
-        processor = usage.ru_utime + usage.ru_stime
-        print(f"{count:,} plots: {seconds[-1]:.1f} s, {processor:.1f} s of processor, {usage.ru_maxrss / 1024:.0f} MB")
+        print(f"{count:,} plots: {seconds[-1]:.1f} s, {peak / 1e6:.0f} MB")
     print(f"ratio {seconds[1] / seconds[0]:.1f}")
 
 
