@@ -3,6 +3,7 @@
 Loss is split at the cut-off by the survey that `stats --since` uses, so the two cannot disagree about a pixel.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -29,7 +30,7 @@ from canopycube.geo.boxes import Box
 LOSS_DAYS = (("loss_after", "loss_by"), ("alert_last_forest", "alert_first_seen"))
 # A plot that is drawn along the sides of pixels misses them by rounding errors.
 _WHOLE_PIXEL = 0.999
-_PLOTS_AT_ONCE = 2000
+_PLOTS_AT_ONCE, _SPANS_AT_ONCE = 2000, 100_000
 _SUMS = (
     *("measured_ha", "imaged_ha", "forest_at_cutoff_ha", *SINCE_COLUMNS),
     *("loss_edge_ha", "loss_provisional_ha", "unchecked_ha", "views_before_ha", "views_after_ha"),
@@ -45,11 +46,11 @@ def measure(cube: xr.Dataset, geometries: Sequence[shapely.Geometry], since: np.
     last_before = int((epoch_days(cube, "end") <= since).sum()) - 1
     task = partial(_measure_window, question_of(cube, grid, since), last_before, store)
     spans = Spans.joined(*(_shares(cube, geometries, first) for first in range(0, len(geometries), _PLOTS_AT_ONCE)))
-    work = ((part.box, part) for part in spans.by_window(window_edges(cube, "y"), window_edges(cube, "x")))
+    work = ((part.box, part) for part in _parts(cube, spans))
     sums = np.zeros((len(geometries), len(_SUMS)))
     last_seen = np.full(len(geometries), np.nan)
     events = []
-    for plots, own_sums, own_last_seen, own_events in map_windows(cube, task, work):
+    for plots, own_sums, own_last_seen, own_events in map_windows(cube, task, work, large_results=True):
         sums[plots] += own_sums
         last_seen[plots] = np.fmax(last_seen[plots], own_last_seen)
         events.append(own_events)
@@ -65,6 +66,13 @@ def _shares(cube: xr.Dataset, geometries: Sequence[shapely.Geometry], first: int
     shapes, _ = in_pixels(geometries[first : first + _PLOTS_AT_ONCE], grid)
     spans = exact_shares(shapes, np.arange(len(shapes))).cut_to(Box.whole(grid.shape.yx))
     return Spans(spans.zone + first, spans.row, spans.start, spans.stop, spans.weight)
+
+
+def _parts(cube: xr.Dataset, spans: Spans) -> Iterator[Spans]:
+    """The spans of each window. One that is crowded with plots is cut into bands, to bound a task's memory."""
+    for part in spans.by_window(window_edges(cube, "y"), window_edges(cube, "x")):
+        for band in np.array_split(np.arange(len(part)), math.ceil(len(part) / _SPANS_AT_ONCE)):
+            yield part[band]
 
 
 def _main_events(events: list[pd.Series]) -> pd.DataFrame:
