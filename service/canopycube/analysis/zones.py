@@ -52,8 +52,11 @@ def as_zones(zones: Any) -> list[Feature]:
 
 
 def as_features(zones: Any) -> list[Feature]:
-    """The zones that can be used, with a warning of the others."""
-    return usable(as_zones(zones), _GIVEN)
+    """Zones that are to be joined, so that none has a row for its problem. A file's are left out with a warning."""
+    features = as_zones(zones)
+    if not _is_file(zones) and (problems := describe_problems(features)):
+        raise InputError(f"A part of the area cannot be used. {problems}")
+    return usable(features, "The file")
 
 
 def _is_file(zones: Any) -> bool:

@@ -198,6 +198,7 @@ def test_one_epoch_gives_cover_alone(tmp_path):
         (lambda cube: cube[["change"]].canopy.stats(), "clear_count"),
         (lambda cube: cube.canopy.stats(since="01/02/2020"), "day or the month"),
         (lambda cube: cube.canopy.stats(shapely.LineString([(0, 0), (1, 1)])), "is a line"),
+        (lambda cube: cube.canopy.clip([shapely.box(-63, -9, -62, -8), shapely.Polygon()]), "Feature 2"),
         (lambda cube: cube.canopy.stats(shapely.box(5e5, 9e6, 6e5, 9.1e6)), "in degrees"),
         (lambda cube: cube.canopy.stats([-63, -9, -62, -8], id_field="name"), "no attribute"),
     ],
