@@ -83,7 +83,7 @@ def _settle_edges(hundredths: NDArray, least: NDArray, most: NDArray, likelihood
         on_edge = (least[i] < 100 * OPEN) & (most[i] >= 200 * OPEN)
         is_mixed = on_edge & (value >= mixed_openness) & (value < np.float32(_MIXED_SHARE) * np.float32(most[i]))
         open_share = value / max(np.float32(most[i]), np.float32(1))
-        by_share = min(max(np.float32(100.5) - 100 * open_share, 50 - MIXED_RANGE), 50 + MIXED_RANGE)
+        by_share = min(max(int(100.5 - 100 * open_share), 50 - MIXED_RANGE), 50 + MIXED_RANGE)
         likelihood[i] = np.uint8(by_share) if is_mixed else likelihood[i]
         units = np.rint((mixed_openness if is_mixed else value) * np.float32(OPENNESS_UNITS / 100))
         out[i] = np.int8(min(max(units, np.float32(-127)), np.float32(127)))
