@@ -1,4 +1,4 @@
-# S3, a dask scheduler, workers and the job service on one machine. See docs/deployment.md.
+# S3, a dask scheduler, workers and the job service on one machine. See docs/guides/deployment.md.
 #
 #   docker compose up --detach --wait
 #   docker compose run --rm demo

@@ -1,4 +1,4 @@
-# A dask cluster for the dask-kubernetes operator. docs/deployment.md shows the secret that it needs.
+# A dask cluster for the dask-kubernetes operator. docs/guides/deployment.md shows the secret that it needs.
 apiVersion: kubernetes.dask.org/v1
 kind: DaskCluster
 metadata:

@@ -19,7 +19,7 @@ from canopycube.sources import Scene
 from canopycube.sources.family import count_by_family
 from canopycube.sources.maps.cover import class_shares
 
-# Rates measured by the benchmarks; docs/performance.md gives the method.
+# Rates measured by the benchmarks; docs/method/performance.md gives the method.
 _CORE_SECONDS_PER_OBSERVED_PIXEL = 0.25e-6
 _CORE_SECONDS_PER_SCENE = 0.5
 _BYTES_READ_PER_PIXEL = 11
