@@ -3,11 +3,11 @@
 import tempfile
 
 import numpy as np
+from canopycube.pipelines.optical.staging import Sampling, stage_scene
 from sklearn.tree import DecisionTreeClassifier
 
 import canopycube
 from canopycube.pipelines.optical.fit import read_sample
-from canopycube.pipelines.optical.staging import Sampling, stage_scene
 from canopycube.planning.plan import make_plan
 from canopycube.work.store import WorkStore
 from canopykernels.forest import acquisition

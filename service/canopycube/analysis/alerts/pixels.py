@@ -58,8 +58,8 @@ _VARIABLES = (*(f"alert_{field.name}" for field in fields(LatestLoss)), "loss_af
 class Comparison:
     """Each pixel's latest loss `now` and `before`, at the baseline.
 
-    `status_before` is what the loss that stands now had then. `is_same` where both are one loss, and `is_kept` where the
-    earlier one still stands as the pixel's first, behind a second.
+    `status_before` is what the loss that stands now had then. `is_same` where both are one loss, and `is_kept` where
+    the earlier one still stands as the pixel's first, behind a second.
     """
 
     now: LatestLoss
