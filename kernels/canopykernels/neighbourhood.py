@@ -60,6 +60,18 @@ def local_mean(image: NDArray) -> NDArray:
     return out
 
 
+def local_count(mask: NDArray[np.bool_], steps: int = 1) -> NDArray[np.uint8]:
+    """How many pixels are set within `steps`, which is at most 7."""
+    flat = mask.reshape(-1).view(np.uint8)
+    for stride in (1, mask.shape[1]):
+        total = flat.copy()
+        for gap in range(stride, (steps + 1) * stride, stride):
+            total[gap:] += flat[:-gap]
+            total[:-gap] += flat[gap:]
+        flat = total
+    return flat.reshape(mask.shape)
+
+
 def local_max(image: NDArray, steps: int = 1) -> NDArray:
     """The maximum within `steps` pixels. On a mask, that is dilation."""
     return _spread(np.maximum, image, steps)

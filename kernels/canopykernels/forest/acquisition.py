@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from canopykernels import trees
+from canopykernels.distances import USUAL_METRES
 from canopykernels.forest import features as forest
 from canopykernels.forest.labels import CLUSTER, Reference, cleaned_training, reference_training
 from canopykernels.forest.openness import (
@@ -62,6 +63,7 @@ class Method:
     trees: int = 30
     samples: int = 30_000
     engine: str = "numba"
+    pixel_metres: float = USUAL_METRES
 
 
 class Sample(NamedTuple):
@@ -91,15 +93,19 @@ class View(NamedTuple):
     is_fallow: NDArray[np.bool_]
 
 
-def interpret(bands: NDArray[np.int16], flags: NDArray[np.int16], model: Model, *, buffer: int) -> View:
+def interpret(
+    bands: NDArray[np.int16], flags: NDArray[np.int16], model: Model, *, buffer: int, pixel_metres: float = USUAL_METRES
+) -> View:
     """Screen and classify normalized bands. Pixels under certain cloud or shadow are not classified."""
-    screening = clouds.screen(bands, flags, model.sky, buffer=buffer)
+    screening = clouds.screen(bands, flags, model.sky, buffer=buffer, pixel_metres=pixel_metres)
     used = len(model.forest.deviance)
-    features = forest.forest_features(bands, model.mode, paper=used == len(forest.PAPER_FEATURES))
+    features = forest.forest_features(
+        bands, model.mode, paper=used == len(forest.PAPER_FEATURES), pixel_metres=pixel_metres
+    )
     likelihood = trees.predict(model.forest, features[:used], (screening.quality > clouds.HIGH) & ~screening.water)
     hundredths = _of_usable(bands, screening, model.scale)
     is_canopy = (features[forest.DISTANCE] < CLUSTER) & (hundredths < 100 * OPEN)
-    own_openness = settle_edges(hundredths, likelihood)
+    own_openness = settle_edges(hundredths, likelihood, pixel_metres)
     return View(screening, likelihood, own_openness, is_canopy & (likelihood < 50 - MIXED_RANGE))
 
 
@@ -117,15 +123,24 @@ def fit(sample: Sample, method: Method, seed: int) -> tuple[Model, dict[str, Any
     normalization, mode, scale, forest_pixels = _learn_forest(sample, unflagged, method, rng)
     bands = normalize(sample.observed, sample.across_km, normalization)
     sky, sky_features = fit_clouds(
-        bands, flags, sample.core, has_qa=sample.has_qa, has_forest=forest_pixels > 0, trees=method.cloud_trees, rng=rng
+        bands,
+        flags,
+        sample.core,
+        has_qa=sample.has_qa,
+        has_forest=forest_pixels > 0,
+        trees=method.cloud_trees,
+        rng=rng,
+        pixel_metres=method.pixel_metres,
     )
-    screening = clouds.screen(bands, flags, sky, buffer=method.buffer, features=sky_features)
+    screening = clouds.screen(
+        bands, flags, sky, buffer=method.buffer, pixel_metres=method.pixel_metres, features=sky_features
+    )
     del sky_features
     clear = sample.core & (screening.quality == clouds.LOW)
     if np.count_nonzero(clear) < MIN_FOREST_PIXELS:
         raise TooCloudyError(f"only {np.count_nonzero(clear)} sampled pixels are free of cloud")
     clear &= ~screening.water
-    features = forest.forest_features(bands, mode, paper=not method.clean_labels)
+    features = forest.forest_features(bands, mode, paper=not method.clean_labels, pixel_metres=method.pixel_metres)
     if method.clean_labels:
         table, labels = cleaned_training(features, mode, sample.reference, clear, method.samples, rng)
     else:

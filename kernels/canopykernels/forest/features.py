@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from canopykernels.distances import USUAL_METRES, in_pixels
+from canopykernels.forest.openness import MIXED_METRES
 from canopykernels.imagery import spectra
 from canopykernels.imagery.mode import DISTANCE_UNITS, Mode, distance
 from canopykernels.imagery.observation import NIR, RED, SWIR1, SWIR2
@@ -19,7 +21,9 @@ FEATURES = (*PAPER_FEATURES, "red", "brightness", "distance", "nearest_distance"
 DISTANCE, NEAREST, OPEN_SHARE = (FEATURES.index(name) for name in ("distance", "nearest_distance", "open_share"))
 
 
-def forest_features(bands: NDArray[np.int16], mode: Mode, *, paper: bool = False) -> NDArray[np.int16]:
+def forest_features(
+    bands: NDArray[np.int16], mode: Mode, *, paper: bool = False, pixel_metres: float = USUAL_METRES
+) -> NDArray[np.int16]:
     """The FEATURES of normalized bands, shape (feature, y, x). With `paper`, ratios are of counts."""
     features = np.empty((len(FEATURES), *bands.shape[1:]), np.int16)
     layer = dict(zip(FEATURES, features))
@@ -35,9 +39,10 @@ def forest_features(bands: NDArray[np.int16], mode: Mode, *, paper: bool = False
     layer["red"][:] = bands[RED]
     layer["brightness"][:] = local_mean(spectra.weighted_sum(bands, _brightness_weights(mode)))
     layer["distance"][:] = distance(bands, mode)
-    layer["nearest_distance"][:] = local_min(layer["distance"])
+    reach = in_pixels(MIXED_METRES, pixel_metres)
+    layer["nearest_distance"][:] = local_min(layer["distance"], reach)
     # Distance grows in step with the open part of a mixed pixel, so its share of the neighbours' is that part.
-    ratio(layer["distance"], local_max(layer["distance"]), 0.0, 0.0, layer["open_share"])
+    ratio(layer["distance"], local_max(layer["distance"], reach), 0.0, 0.0, layer["open_share"])
     return features
 
 

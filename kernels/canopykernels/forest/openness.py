@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from canopykernels.compiled import kernel
+from canopykernels.distances import USUAL_METRES, in_pixels
 from canopykernels.imagery import spectra
 from canopykernels.imagery.mode import NOISE, Mode
 from canopykernels.imagery.observation import N_BANDS
@@ -22,6 +23,8 @@ _WEIGHTS = np.array([-1.25, 0, 1, -0.2, 0.5, 1])
 _LEAST_SPREAD = float(np.linalg.norm(_WEIGHTS * NOISE))
 # Forest hardly ever lies past this, in standard deviations.
 OPEN = 4.0
+# On any grid, an edge is blurred over this much to each side: by the sensors, and by where scenes place it.
+MIXED_METRES = 30
 # A pixel between forest and plainly open land is mixed while it has under this share of the latter's openness.
 _MIXED_SHARE = 0.7
 # What a mixed pixel is given: an openness that shows neither class, and its share of forest as its
@@ -63,14 +66,17 @@ def openness(bands: NDArray[np.int16], scale: Scale) -> NDArray[np.int16]:
     return spectra.weighted_sum(bands, np.append(_WEIGHTS, -scale.middle) * 100 / scale.spread)
 
 
-def settle_edges(hundredths: NDArray[np.int16], likelihood: NDArray[np.uint8]) -> NDArray[np.int8]:
+def settle_edges(
+    hundredths: NDArray[np.int16], likelihood: NDArray[np.uint8], pixel_metres: float = USUAL_METRES
+) -> NDArray[np.int8]:
     """Return an image's openness in OPENNESS_UNITS, and bring the likelihood of its mixed pixels near 50, in place.
 
     Scenes agree only to a fraction of a pixel, so a pixel on an edge looks open in some views and not in others. It
     must go by their majority, where any other pixel goes by its open views.
     """
     out = np.empty(hundredths.shape, np.int8)
-    images = hundredths, local_min(hundredths), local_max(hundredths), likelihood, out
+    reach = in_pixels(MIXED_METRES, pixel_metres)
+    images = hundredths, local_min(hundredths, reach), local_max(hundredths, reach), likelihood, out
     _settle_edges(*(image.reshape(-1) for image in images))
     return out
 

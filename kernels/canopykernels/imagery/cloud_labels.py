@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from canopykernels.distances import USUAL_METRES, in_pixels
 from canopykernels.imagery import spectra
 from canopykernels.imagery.clouds import OPACITY_UNITS, CloudModel, cloud_features, water_like
 from canopykernels.imagery.mode import NOISE
@@ -33,8 +34,10 @@ from canopykernels.sampling import draw, labelled, rows_at
 from canopykernels.trees import train
 
 _ROWS = 4000
-# How far a cloud's thin edge reaches beyond its sure part, in pixels.
-EDGE = 6
+# How far a cloud's thin edge reaches beyond its sure part.
+_EDGE_METRES = 180
+# A roof is no wider than twice the first of these. The second restores the fringe that the test takes off a cloud.
+_ROOF_METRES, _FRINGE_METRES = 60, 90
 # From about this opacity, an analyst's mask says cloud and no longer haze.
 THIN = 900
 # Shade leaves a third to a half of the infrared light, so a half-shaded pixel keeps less than this.
@@ -59,14 +62,15 @@ def fit_clouds(
     has_forest: bool,
     trees: int,
     rng: np.random.Generator,
+    pixel_metres: float = USUAL_METRES,
 ) -> tuple[CloudModel, NDArray[np.int16]]:
     """Return the model, and the features of the normalized sample that it was fitted on.
 
     `core` marks the pixels far enough from the sample's seams to train on.
     """
     valid = flags & VALID > 0
-    sure = flags & CLOUD > 0 if has_qa else _physically_cloud(bands, valid, rng)
-    near, water = local_max(sure, EDGE), water_like(bands, flags)
+    sure = flags & CLOUD > 0 if has_qa else _physically_cloud(bands, valid, rng, pixel_metres)
+    near, water = local_max(sure, in_pixels(_EDGE_METRES, pixel_metres)), water_like(bands, flags)
     land = valid & core & ~near & ~water & (flags & (SHADOW | MAYBE_SHADOW | DOUBTFUL) == 0)
     land_pixels = rows_at(bands[:N_BANDS], draw(land, 2 * _ROWS, rng)).astype(float)
     weights = _opacity_weights(land_pixels)
@@ -120,7 +124,7 @@ def _label(
 
 
 def _physically_cloud(
-    bands: NDArray[np.int16], valid: NDArray[np.bool_], rng: np.random.Generator
+    bands: NDArray[np.int16], valid: NDArray[np.bool_], rng: np.random.Generator, pixel_metres: float
 ) -> NDArray[np.bool_]:
     """Much bluer than the land, white and not warm, over more than a roof's width."""
     if not valid.any():
@@ -133,7 +137,8 @@ def _physically_cloud(
     # TM's blue band saturates in thick cloud, which then looks red.
     glaring = np.minimum(bands[BLUE], bands[RED]) > 3000
     candidate = valid & (hazy | glaring) & bright & (bands[SWIR2] < bands[NIR]) & (bands[THERMAL] < 100)
-    return local_max(local_min(candidate, 2), 3) & candidate
+    wide = local_min(candidate, in_pixels(_ROOF_METRES, pixel_metres))
+    return local_max(wide, in_pixels(_FRINGE_METRES, pixel_metres)) & candidate
 
 
 def _opacity_weights(land: NDArray[np.float64]) -> NDArray[np.float64]:

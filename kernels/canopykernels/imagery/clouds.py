@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from canopykernels.distances import USUAL_METRES, in_pixels
 from canopykernels.imagery import spectra
 from canopykernels.imagery.observation import (
     BLUE,
@@ -39,7 +40,7 @@ HIGH, BUFFER, MEDIUM, LOW = 1, 2, 3, 4
 # Through more cloud than this, no allowance for haze recovers the ground.
 OPAQUE = 1500
 # Haze past this is more than the forest distance allows for. It counts only beside cloud, as roofs look the same.
-HAZY, _HAZE_REACH = 500, 4
+HAZY, _HAZE_REACH_METRES = 500, 120
 # Half of the forest's NIR. Lighter shade may be a slope's, which no other date would lift.
 _DEEP_SHADE = 1500
 SUSPECT, LIKELY, CERTAIN = 30, 50, 90
@@ -86,6 +87,7 @@ def screen(
     model: CloudModel,
     *,
     buffer: int,
+    pixel_metres: float = USUAL_METRES,
     features: NDArray[np.int16] | None = None,
 ) -> Screening:
     """Grade each pixel of a normalized observation. What the product's quality band flags stays flagged."""
@@ -100,7 +102,7 @@ def screen(
     opaque = cloudy & ((features[0] > OPAQUE) | (bands[BLUE] > OPAQUE))
     high = flagged_cloud | flagged_shadow | opaque | ((shadow >= CERTAIN) & (bands[NIR] < _DEEP_SHADE))
     buffered = local_max(high, buffer) | (flags & DOUBTFUL > 0)
-    hazy = (features[0] > HAZY) & local_max(cloudy, _HAZE_REACH) & undecided & ~water
+    hazy = (features[0] > HAZY) & local_max(cloudy, in_pixels(_HAZE_REACH_METRES, pixel_metres)) & undecided & ~water
     cloud = np.maximum(cloud, hazy * np.uint8(SUSPECT))
     medium = (cloud >= SUSPECT) | (shadow >= SUSPECT)
     demotion = np.maximum(np.maximum(high * np.uint8(3), buffered * np.uint8(2)), medium)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from canopykernels.distances import USUAL_METRES, in_pixels
 from canopykernels.imagery.observation import BLUE, N_BANDS, NIR, NO_DATA, RED, SWIR1, SWIR2
 from canopykernels.neighbourhood import local_max, local_min
 from canopykernels.timeline.change import EVIDENCE, LIKELIHOOD, WATER
@@ -16,10 +17,12 @@ VEGETATION, SOIL, SHADE = range(3)
 UNOBSERVED, UNCHANGED, NOT_FOREST, DEGRADED, REGENERATED = range(5)
 # The paper's two sets of bands, and one between them. A pixel is unmixed on the first that it has.
 BAND_SETS = ([RED, NIR, SWIR1, SWIR2], [RED, NIR, SWIR1], [RED, NIR])
-# Open land that holds a square this many pixels from centre to edge is a clearing, not a gap in the canopy.
-_GAP_RADIUS = 2
-# A clearing's mixed edge, and the corners that the square cannot reach, lie within this many pixels of it.
-_EDGE = 2
+# Open land that holds a square this far from centre to edge is a clearing, not a gap in the canopy.
+_GAP_RADIUS_METRES = 60
+# A clearing's mixed edge, and the corners that the square cannot reach, lie within this of it.
+_EDGE_METRES = 60
+# How far two views may disagree on where a road lies.
+_MISPLACED_METRES = 30
 
 
 class Separability(NamedTuple):
@@ -57,7 +60,11 @@ def modified_ndfi(shares: NDArray) -> NDArray[np.float32]:
 
 
 def trace_degradation(
-    state_of: Callable[[int], NDArray[np.int16]], epochs: int, endmembers: NDArray, step: float
+    state_of: Callable[[int], NDArray[np.int16]],
+    epochs: int,
+    endmembers: NDArray,
+    step: float,
+    pixel_metres: float = USUAL_METRES,
 ) -> NDArray[np.int16]:
     """Return each period's classes, shape (period, y, x). States are as in `change`.
 
@@ -66,31 +73,34 @@ def trace_degradation(
     anchor, periods = state_of(0).copy(), []
     for epoch in range(1, epochs):
         now = state_of(epoch)
-        periods.append(_compare(anchor, now, endmembers, step))
+        periods.append(_compare(anchor, now, endmembers, step, pixel_metres))
         np.copyto(anchor, now, where=(now[EVIDENCE] >= CLEAR) | (anchor[EVIDENCE] < CLEAR))
     return np.stack(periods)
 
 
-def _compare(before: NDArray, after: NDArray, endmembers: NDArray, step: float) -> NDArray[np.int16]:
+def _compare(
+    before: NDArray, after: NDArray, endmembers: NDArray, step: float, pixel_metres: float
+) -> NDArray[np.int16]:
     # Where either epoch lacks a band, neither uses it, so a change of sensor is not a change of canopy.
     missing = (before[:N_BANDS] == NO_DATA) | (after[:N_BANDS] == NO_DATA)
     first, second = (np.where(missing, np.int16(NO_DATA), state[:N_BANDS]) for state in (before, after))
     soil_before, soil_after = (np.nan_to_num(fractions(bands, endmembers)[SOIL]) for bands in (first, second))
     seen = (before[EVIDENCE] >= CLEAR) & (after[EVIDENCE] >= CLEAR)
-    standing = ~_near_clearing(before) & ~_near_clearing(after)
+    standing = ~_near_clearing(before, pixel_metres) & ~_near_clearing(after, pixel_metres)
     standing &= (before[LIKELIHOOD] >= 50) | (after[LIKELIHOOD] >= 50)
     rise = second.astype(np.int32) - first
-    degraded = (before[LIKELIHOOD] >= 50) & _is_barer(soil_after, soil_before, step) & ~_is_haze(rise)
-    regenerated = (after[LIKELIHOOD] >= 50) & _is_barer(soil_before, soil_after, step) & ~_is_haze(-rise)
+    reach = in_pixels(_MISPLACED_METRES, pixel_metres)
+    degraded = (before[LIKELIHOOD] >= 50) & _is_barer(soil_after, soil_before, step, reach) & ~_is_haze(rise)
+    regenerated = (after[LIKELIHOOD] >= 50) & _is_barer(soil_before, soil_after, step, reach) & ~_is_haze(-rise)
     classes = np.select(
         [~seen, ~standing, degraded, regenerated], [UNOBSERVED, NOT_FOREST, DEGRADED, REGENERATED], UNCHANGED
     )
     return classes.astype(np.int16)
 
 
-def _is_barer(soil: NDArray, other: NDArray, step: float) -> NDArray[np.bool_]:
+def _is_barer(soil: NDArray, other: NDArray, step: float, reach: int) -> NDArray[np.bool_]:
     """Barer than the other view's neighbours too: an old road that lies a little off is no new one."""
-    return (soil - other >= step) & (soil - local_max(other) >= step / 2)
+    return (soil - other >= step) & (soil - local_max(other, reach) >= step / 2)
 
 
 def _is_haze(rise: NDArray) -> NDArray[np.bool_]:
@@ -98,12 +108,13 @@ def _is_haze(rise: NDArray) -> NDArray[np.bool_]:
     return rise[BLUE] > np.maximum(rise[SWIR2], 0.75 * rise[RED])
 
 
-def _near_clearing(state: NDArray[np.int16]) -> NDArray[np.bool_]:
+def _near_clearing(state: NDArray[np.int16], pixel_metres: float) -> NDArray[np.bool_]:
     is_open = (state[LIKELIHOOD] < 50) & (state[LIKELIHOOD] != NO_DATA)
+    radius = in_pixels(_GAP_RADIUS_METRES, pixel_metres)
     # Land that is hidden may be the rest of a clearing.
-    wide = local_min(state[LIKELIHOOD] < 50, _GAP_RADIUS)
-    clearing = local_max(wide, _GAP_RADIUS) & is_open
-    return local_max(clearing | (state[WATER] == 1), _EDGE)
+    wide = local_min(state[LIKELIHOOD] < 50, radius)
+    clearing = local_max(wide, radius) & is_open
+    return local_max(clearing | (state[WATER] == 1), in_pixels(_EDGE_METRES, pixel_metres))
 
 
 def separability(first: NDArray, second: NDArray) -> Separability:

@@ -5,12 +5,15 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from canopykernels.distances import USUAL_METRES, in_pixels
 from canopykernels.imagery.observation import NO_DATA
-from canopykernels.neighbourhood import local_max, local_mean
+from canopykernels.neighbourhood import local_count, local_max
 from canopykernels.timeline import change
 from canopykernels.timeline.change import FIRST_OPEN, LIKELIHOOD, WATER, WeightedModels, is_dark_lake
 from canopykernels.timeline.following import NOT_FOREST, REGROWTH, UNDISTURBED, Course
 from canopykernels.timeline.ledger import Clearing, Layer, Ledger, Mask, slivers
+
+_PATCH_METRES, _PATCH_SHARE = 90, 0.75
 
 
 def book_course(
@@ -20,6 +23,7 @@ def book_course(
     *,
     threshold: int,
     drop_slivers: bool = True,
+    pixel_metres: float = USUAL_METRES,
 ) -> dict[str, Layer]:
     """Return the layers of a Ledger.
 
@@ -34,7 +38,7 @@ def book_course(
     models : list
         For each period, the change models that reach this block, with weights that sum to one.
     drop_slivers : bool
-        Leave out change that only moves an edge by a pixel.
+        Leave out change that only moves an edge by 30 m.
     """
     anchor = state_of(0).copy()
     ledger = Ledger(anchor.shape[1:])
@@ -60,16 +64,16 @@ def book_course(
         likelihood = np.maximum(score, _by_trees(anchor, now, weighted, at_stake & known)) * at_stake
         loss = likelihood >= threshold
         # One view cannot tell thin forest from a fallow, so its loss must be part of a patch.
-        speck = loss & (is_faint == 1) & ~_in_patch(loss)
+        speck = loss & (is_faint == 1) & ~_in_patch(loss, pixel_metres)
         np.putmask(likelihood, speck, threshold - 1)
         loss &= ~speck
         wet = (now[WATER] == 1) | is_dark_lake(now, anchor)
         gain = seen & ~forest & stands & ~wet
         if drop_slivers:
-            sliver = slivers(loss, known & ~forest)
+            sliver = slivers(loss, known & ~forest, pixel_metres)
             np.putmask(likelihood, sliver, threshold - 1)
             loss &= ~sliver
-            gain &= ~slivers(gain, forest)
+            gain &= ~slivers(gain, forest, pixel_metres)
         forest = (forest & ~loss) | gain
         compared = (seen & known) | loss
         ledger.book_period(
@@ -93,9 +97,10 @@ def _by_trees(before: NDArray[np.int16], after: NDArray[np.int16], weighted: Wei
     return np.where(change.is_flooded(before, after) & where, np.uint8(100), likelihood)
 
 
-def _in_patch(loss: Mask) -> Mask:
-    """Where loss fills three quarters of a square of 3 × 3 pixels."""
-    return local_max(local_mean(loss * np.int16(100)) > 75)
+def _in_patch(loss: Mask, pixel_metres: float) -> Mask:
+    """Where loss fills three quarters of a square of 90 m."""
+    radius = in_pixels(_PATCH_METRES, pixel_metres) // 2
+    return local_max(local_count(loss, radius) > int(_PATCH_SHARE * (2 * radius + 1) ** 2), radius)
 
 
 def _postpone(clearing: Clearing, owed: Mask, now: NDArray[np.int16]) -> None:

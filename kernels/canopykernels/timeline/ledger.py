@@ -1,17 +1,18 @@
 """Booking loss and gain period by period, into the layers of a block's history."""
 
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from canopykernels.distances import in_pixels
 from canopykernels.imagery.observation import NO_DATA
 from canopykernels.neighbourhood import local_max
 from canopykernels.timeline.following import REGROWTH, UNDISTURBED
 
 UNOBSERVED, STABLE_FOREST, STABLE_OPEN, LOSS, GAIN, OPEN_WATER = range(6)
 PROVISIONAL, CONFIRMED = 1, 2
+_SLIVER_METRES = 30
 Mask = NDArray[np.bool_]
 Layer = NDArray[np.int16]
 
@@ -71,14 +72,23 @@ class Ledger:
             np.putmask(self.layers[f"alert_{name}"], loss, values)
 
 
-def slivers(changed: Mask, already: Mask) -> Mask:
-    """Return the change that is one pixel wide, along land that was `already` in the new state.
+def slivers(changed: Mask, already: Mask, pixel_metres: float) -> Mask:
+    """Return the change that is no wider than 30 m, along land that was `already` in the new state.
 
-    Scenes agree to a fraction of a pixel, so the mixed pixels of every edge flicker. From one year to the next, that
+    Scenes agree to a fraction of that, so the mixed pixels of every edge flicker. From one year to the next, that
     would add a tenth to the loss.
     """
-    firm = changed & ~local_max(already)
-    square = changed[:-1, :-1] & changed[:-1, 1:] & changed[1:, :-1] & changed[1:, 1:]
-    for rows, cols in product((np.s_[:-1], np.s_[1:]), repeat=2):
-        firm[rows, cols] |= square
-    return changed & ~local_max(firm)
+    width = in_pixels(_SLIVER_METRES, pixel_metres)
+    firm = (changed & ~local_max(already, width)) | _in_squares(changed, width + 1)
+    return changed & ~local_max(firm, width)
+
+
+def _in_squares(mask: Mask, side: int) -> Mask:
+    """The pixels of every square of this side that the mask fills."""
+    corners = mask
+    for _ in range(side - 1):
+        corners = corners[:-1, :-1] & corners[:-1, 1:] & corners[1:, :-1] & corners[1:, 1:]
+    filled = np.zeros_like(mask)
+    for top, left in np.ndindex(side, side):
+        filled[top : top + corners.shape[0], left : left + corners.shape[1]] |= corners
+    return filled

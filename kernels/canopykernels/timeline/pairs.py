@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from canopykernels.distances import USUAL_METRES
 from canopykernels.imagery.observation import NO_DATA
 from canopykernels.timeline import change
 from canopykernels.timeline.change import (
@@ -29,6 +30,7 @@ def compare_epochs(
     threshold: int,
     regrowth_days: float,
     drop_slivers: bool = True,
+    pixel_metres: float = USUAL_METRES,
 ) -> dict[str, Layer]:
     """Return the layers of a Ledger.
 
@@ -46,7 +48,7 @@ def compare_epochs(
     regrowth_days : float
         Forest cannot grow back faster than this, so a state that the next view undoes sooner was an error.
     drop_slivers : bool
-        Leave out change that only moves an edge by a pixel. It is booked later, if it grows.
+        Leave out change that only moves an edge by 30 m. It is booked later, if it grows.
     """
     looks = [_look(state_of(epoch)) for epoch in range(len(epoch_days))]
     doubted = _undone_soon(looks, epoch_days, regrowth_days)
@@ -75,10 +77,10 @@ def compare_epochs(
         loss = trusted & (at_risk | (~known & cleared_inside)) & (likelihood >= threshold)
         gain = trusted & known & ~forest & ~loss & gained & ~wet
         if drop_slivers:
-            sliver = slivers(loss, known & ~forest & ~loss)
+            sliver = slivers(loss, known & ~forest & ~loss, pixel_metres)
             np.putmask(likelihood, sliver, threshold - 1)
             loss &= ~sliver
-            gain &= ~slivers(gain, forest)
+            gain &= ~slivers(gain, forest, pixel_metres)
         compared = (seen & known) | loss
         forest = np.where(known, (forest & ~loss) | gain, trusted & looks_forest)
         likelihood *= trusted & (loss | at_risk)

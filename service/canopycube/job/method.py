@@ -42,7 +42,7 @@ class MatchingSettings(Table):
 
 
 class CloudSettings(Table):
-    """`shadows` concerns scenes without a quality band."""
+    """`shadows` concerns scenes without a quality band. `buffer` is in pixels; unless given, as many as make 30 m."""
 
     shadows: Literal["geometry", "spectral"] = "geometry"
     trees: int = Field(7, ge=1, le=200)

@@ -12,6 +12,9 @@ from canopycube.job.epochs import Epoch, Yearly, in_order
 from canopycube.job.inputs import AttributeValues, ImagerySettings, LandsatSettings, ReferenceSettings
 from canopycube.job.modis import ModisSettings
 from canopycube.job.table import Location, Table
+from canopykernels.distances import in_pixels
+
+_CLOUD_BUFFER_METRES = 30
 
 
 class Job(Table):
@@ -38,7 +41,7 @@ class Job(Table):
     registration: method.RegistrationSettings = method.RegistrationSettings()
     normalize: method.NormalizeSettings = method.NormalizeSettings()
     matching: method.MatchingSettings = method.MatchingSettings()
-    clouds: method.CloudSettings = method.CloudSettings()
+    clouds: method.CloudSettings = Field(method.CloudSettings(), validate_default=True)
     forest: method.ForestSettings = method.ForestSettings()
     composite: method.CompositeSettings = method.CompositeSettings()
     change: method.ChangeSettings = method.ChangeSettings()
@@ -56,6 +59,13 @@ class Job(Table):
             return given
         tables = {name: given.get(name, {}) for name in method.PAPER_PRESET}
         return given | {name: method.PAPER_PRESET[name] | own for name, own in tables.items() if isinstance(own, dict)}
+
+    @field_validator("clouds")
+    @classmethod
+    def _buffer_by_grid(cls, clouds: method.CloudSettings, info: Any) -> method.CloudSettings:
+        if "buffer" in clouds.model_fields_set or "grid" not in info.data:
+            return clouds
+        return clouds.model_copy(update={"buffer": in_pixels(_CLOUD_BUFFER_METRES, info.data["grid"].resolution)})
 
     @field_validator("epochs")
     @classmethod

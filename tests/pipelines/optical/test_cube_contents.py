@@ -9,7 +9,6 @@ import zarr
 import canopycube
 from canopycube.cube.schema import Change
 from canopycube.demo import Landscape
-from canopycube.pipelines.optical.windows import HALO
 from canopykernels.imagery.packing import unpack
 from tests.cases import assert_same_cube, f1, on_cube_grid, stored
 
@@ -84,7 +83,5 @@ def test_stored_views_are_plain_zarr_by_place_and_date(case_cube):
     block, cube = votes.attrs["blocks"].index([0, 0]), stored(case_cube).isel(epoch=0, y=slice(512), x=slice(512))
     is_chosen = cube.date.values == np.datetime64("2016-07-05").astype(int)
     assert is_chosen.mean() > 0.2
-    np.testing.assert_array_equal(
-        unpack(bands[block, 3, HALO:-HALO, HALO:-HALO])[is_chosen], cube.nir.values[is_chosen]
-    )
+    np.testing.assert_array_equal(unpack(bands[block, 3, 8:-8, 8:-8])[is_chosen], cube.nir.values[is_chosen])
     assert set(np.unique(votes[block, 0])) >= {0, 20, 40}

@@ -19,7 +19,7 @@ from canopycube.pipelines.optical.composite import Composites, read_composite
 from canopycube.pipelines.optical.degradation import endmembers_of
 from canopycube.pipelines.optical.sequence import ViewSequence
 from canopycube.pipelines.optical.view import StoredView, Views
-from canopycube.pipelines.optical.windows import HALO
+from canopycube.pipelines.optical.windows import halo_of, metres_of, side_of
 from canopycube.planning.plan import Plan
 from canopycube.work.days import day_number, year_of
 from canopycube.work.keys import digest, make_key
@@ -118,11 +118,14 @@ def map_change(work: WorkStore, settings: Following, blocks: dict[Block, BlockHi
         if settings.by_pairs:
             layers = _by_pairs(settings, states, models)
         else:
-            layers = _by_views(settings, states, models, ViewSequence(work, block, history.views, notes))
+            sequence = ViewSequence(work, block, side_of(settings.grid), history.views, notes)
+            layers = _by_views(settings, states, models, sequence)
         layers["loss_year"] = year_of(layers["loss_by"])
         if degradation := settings.degradation:
             epochs = len(history.composites)
-            periods = trace_degradation(states, epochs, endmembers_of(degradation), degradation.soil_change / 100)
+            periods = trace_degradation(
+                states, epochs, endmembers_of(degradation), degradation.soil_change / 100, metres_of(settings.grid)
+            )
             layers |= {f"degradation@{period}": classes for period, classes in enumerate(periods)}
         work.write_layers(history.key, layers | states.passed_on)
         work.finish(history.key)
@@ -134,7 +137,7 @@ def history_layers(key: str, work: WorkStore) -> Iterator[Layers]:
 
 
 def _weight(grid: GeoBox, block: Block, cells: list[Cell]) -> NDArray[np.float32]:
-    return np.sum([cell_weight(grid, block, cell, HALO) for cell in cells], axis=0)
+    return np.sum([cell_weight(grid, block, cell, halo_of(grid)) for cell in cells], axis=0)
 
 
 def _by_pairs(settings: Following, states: "_States", models: list[WeightedModels]) -> Layers:
@@ -146,6 +149,7 @@ def _by_pairs(settings: Following, states: "_States", models: list[WeightedModel
         threshold=rules.threshold,
         regrowth_days=rules.regrowth_years * _DAYS_A_YEAR,
         drop_slivers=rules.drop_slivers,
+        pixel_metres=metres_of(settings.grid),
     )
 
 
@@ -161,7 +165,14 @@ def _by_views(settings: Following, states: "_States", models: list[WeightedModel
             regrowth_days=rules.regrowth_years * _DAYS_A_YEAR,
         )
     )
-    return book_course(Course(*followed), states, models, threshold=rules.threshold, drop_slivers=rules.drop_slivers)
+    return book_course(
+        Course(*followed),
+        states,
+        models,
+        threshold=rules.threshold,
+        drop_slivers=rules.drop_slivers,
+        pixel_metres=metres_of(settings.grid),
+    )
 
 
 class _States:

@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 from rasterio.features import rasterize
 
+from canopycube.geo import CHUNK
 from canopycube.geo.blocks import Block, block_boxes
 from canopycube.geo.cells import Cell, cells_near, sampled_blocks
 from canopycube.job.method import ChangeSettings
 from canopycube.pipelines.optical.composite import Composites, read_composite
-from canopycube.pipelines.optical.windows import HALO, SIDE
+from canopycube.pipelines.optical.windows import halo_of
 from canopycube.planning.change_labels import ChangeLabel
 from canopycube.planning.plan import Plan
 from canopycube.sources.scene import BANDS
@@ -100,7 +101,7 @@ def fit_change(
     seed: int,
 ) -> None:
     """Fit on the composites before and after, in some blocks. With `labels`, those are what the trees learn."""
-    rng, core = np.random.default_rng(seed), np.pad(np.ones((SIDE - 2 * HALO,) * 2, bool), HALO)
+    rng, core = np.random.default_rng(seed), np.pad(np.ones((CHUNK, CHUNK), bool), halo_of(grid))
     examples, given = [], []
     for block, composites in pairs.items():
         before, after = (state_of(read_composite(work, composite)) for composite in composites)
@@ -108,9 +109,9 @@ def fit_change(
         if labels:
             painted = rasterize(
                 [(label.geometry, int(label.is_loss)) for label in labels],
-                (SIDE, SIDE),
+                core.shape,
                 fill=_UNLABELLED,
-                transform=block.window(grid, HALO).transform,
+                transform=block.window(grid, halo_of(grid)).transform,
             )
             usable = core & (painted != _UNLABELLED) & change.is_seen(before) & change.is_seen(after)
             table = np.concatenate([*change.compare(before, after), painted[None]], dtype=np.int16)

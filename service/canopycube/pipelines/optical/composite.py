@@ -16,8 +16,8 @@ from canopycube.pipelines.optical.degradation import fraction_layers
 from canopycube.pipelines.optical.lighting import ground_gradient
 from canopycube.pipelines.optical.reference import REFERENCES, References, StagedReference
 from canopycube.pipelines.optical.sequence import ViewSequence
-from canopycube.pipelines.optical.view import PICKED, SHAPES, StoredView, Views
-from canopycube.pipelines.optical.windows import HALO, SIDE
+from canopycube.pipelines.optical.view import PICKED, StoredView, Views
+from canopycube.pipelines.optical.windows import halo_of
 from canopycube.planning.plan import Plan
 from canopycube.sources.maps.elevation import Dem
 from canopycube.sources.scene import BANDS
@@ -92,8 +92,9 @@ def composite_tile(work: WorkStore, settings: Compositing, blocks: dict[Block, t
     notes: dict[str, Any] = {}
     labels = reference.Labels(work, settings.reference, settings.forest_threshold, erosion=1)
     for block, (key, views) in blocks.items():
-        place = block.window(settings.grid, HALO)
-        layers = _composite_block(settings, place, ViewSequence(work, block, [views], notes), labels.on(place))
+        place = block.window(settings.grid, halo_of(settings.grid))
+        sequence = ViewSequence(work, block, place.width, [views], notes)
+        layers = _composite_block(settings, place, sequence, labels.on(place))
         work.write_layers(key, layers, "zstd")
         work.finish(key)
 
@@ -118,7 +119,7 @@ def _composite_block(settings: Compositing, place: GeoBox, sequence: ViewSequenc
     prior = (labels & reference.FOREST_INTERIOR > 0).astype(np.int8) - (labels & reference.OPEN_INTERIOR > 0)
     if settings.closest:
         ranks = [composite.counts_from_forest(unpack(bands[:N_BANDS])) for bands in sequence.each("bands")]
-        stacked = np.stack(ranks or [np.zeros((SIDE, SIDE), np.int16)])
+        stacked = np.stack(ranks or [np.zeros(labels.shape, np.int16)])
         tallied = sequence.apply(lambda votes, days, rows: composite.tally_closest(votes, days, stacked[:, rows]))
     else:
         tallied = sequence.apply(lambda votes, days, rows: composite.tally(votes, days, prior[rows]))
@@ -142,7 +143,7 @@ def _composite_block(settings: Compositing, place: GeoBox, sequence: ViewSequenc
 
 def _picked(sequence: ViewSequence, chosen: NDArray[np.int16]) -> Layers:
     """The PICKED layers of each pixel's chosen view. The bands stay packed."""
-    picked = np.zeros(SHAPES["bands"], np.uint8)
+    picked = np.zeros((len(PICKED), *chosen.shape), np.uint8)
     positions = [position for position in range(len(sequence.days.number)) if (chosen == position).any()]
     for position, bands in zip(positions, sequence.each("bands", positions)):
         composite.take_chosen(picked.reshape(len(PICKED), -1), bands.reshape(len(PICKED), -1), chosen.ravel(), position)

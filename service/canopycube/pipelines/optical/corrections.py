@@ -11,7 +11,7 @@ from odc.geo.geobox import GeoBox
 from canopycube.pipelines.optical.lighting import ground_gradient, sun_of
 from canopycube.pipelines.optical.matching import Adjustment
 from canopycube.pipelines.optical.shadows import NO_SHADOW_MAP, ShadowMap, map_shadows
-from canopycube.pipelines.optical.windows import HALO, PATCH_SIDE, patch_window
+from canopycube.pipelines.optical.windows import halo_of, patch_window
 from canopycube.sources import Scene
 from canopycube.sources.maps.elevation import Dem
 from canopycube.sources.scene import BANDS
@@ -79,8 +79,9 @@ def correct_sample(
         relief, notes["terrain"] = _level(sample, gradient, wanted)
     if wanted.shadow_geometry:
         shadows, notes["shadows"] = map_shadows(wanted.scene, wanted.warp, grid)
-        for flags, (top, left) in zip(sample.observed[FLAGS].reshape(-1, PATCH_SIDE, PATCH_SIDE), corners):
-            shadows.mark(flags, top - HALO, left - HALO)
+        halo = halo_of(grid)
+        for flags, (top, left) in zip(np.split(sample.observed[FLAGS], len(corners)), corners):
+            shadows.mark(flags, top - halo, left - halo)
     return Corrections(curves, relief, shadows), notes
 
 

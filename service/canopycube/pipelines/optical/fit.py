@@ -116,6 +116,7 @@ def method_of(job: Job) -> acquisition.Method:
         trees=job.forest.trees,
         samples=job.forest.samples,
         engine=job.forest.engine,
+        pixel_metres=job.grid.resolution,
     )
 
 

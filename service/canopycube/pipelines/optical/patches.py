@@ -11,12 +11,12 @@ from odc.geo.geobox import GeoBox
 from canopycube.geo.blocks import lattice_origin
 from canopycube.geo.geometry import LONLAT, transformer
 from canopycube.pipelines.optical.reference import FOREST, OPEN, Labels
-from canopycube.pipelines.optical.windows import PATCH
+from canopycube.pipelines.optical.windows import patch_of
 
 PATCHES = 48
 # So many are kept for each class, because a rare one could be missed by chance.
 _RESERVED = 8
-_PROBES = (np.arange(4) + 0.5) * PATCH / 4
+_PROBES = (np.arange(4) + 0.5) / 4
 
 
 def choose_patches(
@@ -35,7 +35,8 @@ def choose_patches(
     top, left = _candidates(raster, grid)
     if footprint is not None and (is_inside := _within(footprint, grid, top, left)).any():
         top, left = top[is_inside], left[is_inside]
-    rows, cols = np.broadcast_arrays(top[:, None, None] + _PROBES[:, None], left[:, None, None] + _PROBES)
+    within = _PROBES * patch_of(grid)
+    rows, cols = np.broadcast_arrays(top[:, None, None] + within[:, None], left[:, None, None] + within)
     probes = labels.at(grid, rows, cols).reshape(len(top), -1)
     order = np.random.default_rng(seed).permutation(len(top))
     if preferred is not None:
@@ -48,7 +49,8 @@ def choose_patches(
 
 
 def _within(area: shapely.Geometry, grid: GeoBox, top: NDArray, left: NDArray) -> NDArray[np.bool_]:
-    centres = transformer(str(grid.crs), LONLAT).transform(*grid.transform * (left + PATCH / 2, top + PATCH / 2))
+    half = patch_of(grid) / 2
+    centres = transformer(str(grid.crs), LONLAT).transform(*grid.transform * (left + half, top + half))
     return shapely.contains_xy(area, *centres)
 
 
@@ -56,13 +58,14 @@ def _candidates(raster: GeoBox, grid: GeoBox) -> tuple[NDArray[np.int64], NDArra
     assert raster.crs is not None and grid.crs is not None
     outline = raster.transform * (np.array([0, 0.5, 1] * 3) * raster.width, np.repeat([0, 0.5, 1], 3) * raster.height)
     cols, rows = ~grid.transform * transformer(raster.crs.wkt, grid.crs.wkt).transform(*outline)
+    side = patch_of(grid)
     starts = []
     for positions, origin in zip((rows, cols), lattice_origin(grid)):
-        first, last = np.round([positions.min() + origin, positions.max() + origin], 3) / PATCH
+        first, last = np.round([positions.min() + origin, positions.max() + origin], 3) / side
         # Patches that are mostly outside the raster are left out, unless it is that small.
         inner = np.arange(round(first), round(last))
         starts.append(
-            (inner if len(inner) > 2 else np.arange(np.floor(first), np.ceil(last))).astype(int) * PATCH - origin
+            (inner if len(inner) > 2 else np.arange(np.floor(first), np.ceil(last))).astype(int) * side - origin
         )
     top, left = np.meshgrid(*starts, indexing="ij")
     return top.ravel(), left.ravel()

@@ -20,6 +20,7 @@ from canopycube.pipelines.optical.reference import References
 from canopycube.pipelines.optical.registration.step import Registration
 from canopycube.pipelines.optical.sequence import daily_openness
 from canopycube.pipelines.optical.view import Views
+from canopycube.pipelines.optical.windows import side_of
 from canopycube.pipelines.pipeline import Description, Pipeline, ReadNotes, Stale
 from canopycube.pipelines.publish import VIEWS, SlotReader
 from canopycube.planning.plan import Plan
@@ -91,7 +92,7 @@ class OpticalPipeline(Pipeline):
     def reader(self, block: Block, slot: str) -> SlotReader:
         history = self._changes.histories[block]
         if slot == VIEWS:
-            return partial(daily_openness, block, history.views)
+            return partial(daily_openness, block, side_of(self.plan.grid), history.views)
         if slot == _HISTORY:
             return partial(history_layers, history.key)
         settings = self.plan.job.degradation

@@ -13,7 +13,7 @@ from canopycube.geo.geometry import LONLAT, transformer
 from canopycube.geo.orbits import KM_PER_DEGREE, Orbit
 from canopycube.pipelines.optical.patches import choose_patches
 from canopycube.pipelines.optical.reference import FOREST, FOREST_INTERIOR, OPEN, OPEN_INTERIOR, Labels, StagedReference
-from canopycube.pipelines.optical.windows import HALO, PATCH_SIDE, patch_window
+from canopycube.pipelines.optical.windows import halo_of, patch_of, patch_window
 from canopycube.sources import Scene
 from canopycube.sources.reading import SceneReader
 from canopycube.work.store import WorkStore
@@ -70,9 +70,8 @@ def draw_sample(
     masks = Masks(*(bits & bit > 0 for bit in (FOREST, OPEN, FOREST_INTERIOR, OPEN_INTERIOR)))
     track = _track(scene.instrument.orbit, reader.grid, grid)
     across = np.concatenate([track.across_km(windows[corner]) for corner in kept])
-    core = np.zeros((len(kept), PATCH_SIDE, PATCH_SIDE), bool)
-    core[:, HALO:-HALO, HALO:-HALO] = True
-    return SceneSample(Sample(observed, across, core.reshape(-1, PATCH_SIDE), masks, scene.qa is not None), kept, track)
+    core = np.tile(np.pad(np.ones((patch_of(grid),) * 2, bool), halo_of(grid)), (len(kept), 1))
+    return SceneSample(Sample(observed, across, core, masks, scene.qa is not None), kept, track)
 
 
 def _refuse_implausible(scene: Scene, nir: NDArray[np.int16]) -> None:

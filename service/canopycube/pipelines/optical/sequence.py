@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from canopycube.cube import views as cube_views
 from canopycube.geo.blocks import Block
-from canopycube.pipelines.optical.view import DTYPES, SHAPES, StoredView, file_of
-from canopycube.pipelines.optical.windows import SIDE
+from canopycube.pipelines.optical.view import DEPTHS, DTYPES, StoredView, file_of
 from canopycube.work.chunks import decode
 from canopycube.work.days import UNIX_DAY_ZERO
 from canopycube.work.store import Layers, WorkStore, decoding
@@ -29,6 +28,8 @@ class ViewSequence:
 
     Parameters
     ----------
+    side : int
+        That of the block with its halo.
     by_epoch : sequence
         The views that may touch the block, for each epoch in turn.
     notes : dict
@@ -36,9 +37,10 @@ class ViewSequence:
     """
 
     def __init__(
-        self, work: WorkStore, block: Block, by_epoch: Sequence[Sequence[StoredView]], notes: dict[str, Any]
+        self, work: WorkStore, block: Block, side: int, by_epoch: Sequence[Sequence[StoredView]], notes: dict[str, Any]
     ) -> None:
         self._work = work
+        self._side = side
         notes |= work.notes(view.key for views in by_epoch for view in views if view.key not in notes)
         found = [
             (view, epoch, notes[view.key]["blocks"].index(list(block)))
@@ -59,17 +61,18 @@ class ViewSequence:
 
     def apply(self, kernel: Callable[[NDArray[np.int8], Days, slice], NDArray]) -> NDArray:
         """Return `kernel(votes, days, rows)` for the whole block, from as many strips of rows as memory asks for."""
+        side = self._side
         if not self._chunks:
             nothing = Days(np.zeros(1, np.int64), np.zeros(1, np.int64), np.zeros(1, bool))
-            return kernel(abstention((SIDE, SIDE))[None], nothing, slice(0, SIDE))
+            return kernel(abstention((side, side))[None], nothing, slice(0, side))
         encoded = self._work.read_files(file_of(key, "votes", position) for key, position in self._chunks)
-        height = -(-SIDE // -(-len(encoded) // _VIEWS_HELD_WHOLE))
+        height = -(-side // -(-len(encoded) // _VIEWS_HELD_WHOLE))
         strips = []
-        for top in range(0, SIDE, height):
-            rows = slice(top, min(top + height, SIDE))
-            votes = np.empty((len(encoded), 3, rows.stop - top, SIDE), np.int8)
+        for top in range(0, side, height):
+            rows = slice(top, min(top + height, side))
+            votes = np.empty((len(encoded), 3, rows.stop - top, side), np.int8)
             for vote, chunk, (key, _) in zip(votes, encoded, self._chunks):
-                vote[:] = _decoded(key, "votes", chunk)[:, rows]
+                vote[:] = _decoded(key, "votes", chunk, side)[:, rows]
             count_once(votes, self.days.number)
             strips.append(kernel(votes, self.days, rows))
         return strips[0] if len(strips) == 1 else np.concatenate(strips, axis=-2)
@@ -80,12 +83,14 @@ class ViewSequence:
         for start in range(0, len(chunks), _READ_AT_ONCE):
             batch = chunks[start : start + _READ_AT_ONCE]
             for (key, _), chunk in zip(batch, self._work.read_files(file_of(key, array, at) for key, at in batch)):
-                yield _decoded(key, array, chunk)
+                yield _decoded(key, array, chunk, self._side)
 
 
-def daily_openness(block: Block, by_epoch: Sequence[Sequence[StoredView]], work: WorkStore) -> Iterator[Layers]:
+def daily_openness(
+    block: Block, side: int, by_epoch: Sequence[Sequence[StoredView]], work: WorkStore
+) -> Iterator[Layers]:
     """Yield a block's layers of the cube's record of views, a few days at a time."""
-    sequence = ViewSequence(work, block, by_epoch, {})
+    sequence = ViewSequence(work, block, side, by_epoch, {})
     layers: dict[str, NDArray] = {}
     for day, same_day in groupby(zip(sequence.days.number.tolist(), sequence.each("votes")), lambda pair: pair[0]):
         best, *others = (vote for _, vote in same_day)
@@ -100,6 +105,6 @@ def daily_openness(block: Block, by_epoch: Sequence[Sequence[StoredView]], work:
     yield layers
 
 
-def _decoded(key: str, array: str, chunk: bytes) -> NDArray:
+def _decoded(key: str, array: str, chunk: bytes, side: int) -> NDArray:
     with decoding(key):
-        return decode(chunk, SHAPES[array], DTYPES[array])
+        return decode(chunk, (DEPTHS[array], side, side), DTYPES[array])

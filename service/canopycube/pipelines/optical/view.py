@@ -18,7 +18,7 @@ from canopycube.geo.blocks import Block
 from canopycube.pipelines.optical.fit import Fits, Fitting, SceneModel, fit_scene, read_model
 from canopycube.pipelines.optical.lighting import ground_gradient
 from canopycube.pipelines.optical.reference import REFERENCES
-from canopycube.pipelines.optical.windows import HALO, SIDE
+from canopycube.pipelines.optical.windows import halo_of, metres_of, side_of
 from canopycube.planning.plan import Plan
 from canopycube.sources import Scene
 from canopycube.sources.maps.elevation import Dem
@@ -38,7 +38,7 @@ from canopykernels.timeline.votes import abstention, cast_vote
 
 # The layers of `bands`. Reflectance is packed into bytes.
 PICKED = (*BANDS, "quality", "cloud_likelihood", "shadow_likelihood")
-SHAPES = {"votes": (3, SIDE, SIDE), "bands": (len(PICKED), SIDE, SIDE)}
+DEPTHS = {"votes": 3, "bands": len(PICKED)}
 DTYPES = {"votes": "int8", "bands": "uint8"}
 # One task takes a square of this many blocks a side, or all of a scene that has no more blocks than that.
 _PART = 8
@@ -130,13 +130,15 @@ def view_scene(work: WorkStore, key: str, viewing: Viewing, blocks: list[Block],
         for block, place in zip(blocks, windows):
             if fitted is None or not (observed := reader.read(place))[FLAGS].any():
                 continue
-            for array, values in zip(SHAPES, _view_block(viewing, fitted, block, observed)):
+            for array, values in zip(DEPTHS, _view_block(viewing, fitted, block, observed)):
                 files[file_of(key, array, len(filled))] = encode(values, "zstd")
             filled.append(block)
             if len(filled) % _BLOCKS_WRITTEN_AT_ONCE == 0:
                 work.write_files(files)
                 files.clear()
-    for array, shape in SHAPES.items():
+    side = side_of(viewing.grid)
+    for array, depth in DEPTHS.items():
+        shape = depth, side, side
         metadata = array_metadata((len(filled), *shape), (1, *shape), DTYPES[array], "zstd", blocks=filled)
         files[f"{key}/{array}/zarr.json"] = metadata
     work.write_files(files)
@@ -146,39 +148,44 @@ def view_scene(work: WorkStore, key: str, viewing: Viewing, blocks: list[Block],
 
 def _window(grid: GeoBox, block: Block) -> GeoBox:
     """A block with its halo, as far as the cube's own halo reaches."""
-    height, width = (min(side - index * CHUNK, CHUNK) + 2 * HALO for side, index in zip(grid.shape.yx, block))
-    return GeoBox((height, width), block.window(grid, HALO).transform, grid.crs)
+    halo = halo_of(grid)
+    height, width = (min(side - index * CHUNK, CHUNK) + 2 * halo for side, index in zip(grid.shape.yx, block))
+    return GeoBox((height, width), block.window(grid, halo).transform, grid.crs)
 
 
 def _view_block(
     viewing: Viewing, fitted: SceneModel, block: Block, read: NDArray[np.int16]
 ) -> tuple[NDArray[np.int8], NDArray[np.uint8]]:
     """A block's votes and PICKED layers. Only the part that holds pixels is worked on."""
-    rows, cols = part = _part_with_pixels(read[FLAGS])
+    halo = halo_of(viewing.grid)
+    rows, cols = part = _part_with_pixels(read[FLAGS], halo)
     observed = _cut(read, rows, cols)
-    place = block.window(viewing.grid, HALO)
+    place = block.window(viewing.grid, halo)
 
     def gradient() -> NDArray[np.float32]:
         assert viewing.dem is not None
         return ground_gradient(viewing.dem, place)[:, rows, cols]
 
-    top, left = (index * CHUNK - HALO + side.start for index, side in zip(block, part))
+    top, left = (index * CHUNK - halo + side.start for index, side in zip(block, part))
     fitted.corrections.apply(observed, top, left, gradient)
     bands = normalize(observed, fitted.track.across_km(place[part]), fitted.model.normalization)
-    view = acquisition.interpret(bands, observed[FLAGS], fitted.model, buffer=viewing.buffer)
-    vote = abstention((SIDE, SIDE))
+    view = acquisition.interpret(
+        bands, observed[FLAGS], fitted.model, buffer=viewing.buffer, pixel_metres=metres_of(place)
+    )
+    vote = abstention(place.shape.yx)
     vote[:, rows, cols] = cast_vote(view)
     bands[:N_BANDS][fitted.model.normalization.missing] = NO_DATA
-    picked = np.zeros(SHAPES["bands"], np.uint8)
+    picked = np.zeros((len(PICKED), *place.shape.yx), np.uint8)
     picked[:N_BANDS, rows, cols] = pack(bands[:N_BANDS])
     picked[N_BANDS:, rows, cols] = view.screening[:3]
     return vote, picked
 
 
-def _part_with_pixels(flags: NDArray[np.int16]) -> tuple[slice, slice]:
+def _part_with_pixels(flags: NDArray[np.int16], halo: int) -> tuple[slice, slice]:
     """With a margin, and in steps of eight, so that its size is a multiple of the trees' 64 lanes."""
     rows, cols = (np.flatnonzero(flags.max(axis=axis)) // 8 * 8 for axis in (1, 0))
-    return slice(max(rows[0] - 8, 0), min(rows[-1] + 16, SIDE)), slice(max(cols[0] - 8, 0), min(cols[-1] + 16, SIDE))
+    down, across = (slice(max(at[0] - halo, 0), min(at[-1] + 8 + halo, CHUNK + 2 * halo)) for at in (rows, cols))
+    return down, across
 
 
 def _cut(read: NDArray[np.int16], rows: slice, cols: slice) -> NDArray[np.int16]:
