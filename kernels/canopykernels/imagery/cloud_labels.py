@@ -93,6 +93,8 @@ def fit_clouds(
     clear = [pick(labels.not_cloud & usable), pick(labels.not_cloud & usable & bright, _ROWS // 2)]
     dark = bands[NIR] < 0.75 * spectra.FOREST[NIR]
     sunny = [pick(labels.not_shadow & usable), pick(labels.not_shadow & usable & dark, _ROWS // 2)]
+    if (flags & MAYBE_SHADOW).any():
+        sunny.append(_simulated_burns(weights, rng))
     seed = int(rng.integers(2**32))
     cloud = train(*labelled(cloudy, clear), trees=trees, seed=seed)
     shadow = train(*labelled([pick(labels.shadow & valid & core)], sunny), trees=trees, seed=seed)
@@ -165,6 +167,19 @@ def _simulated_clouds(land: NDArray, weights: NDArray, rng: np.random.Generator)
     ground = land[:, rng.integers(land.shape[1], size=count)].T if land.size else spectra.FOREST
     opacity = rng.uniform(0.4, 1, (count, 1))
     spectrum = ground + opacity * (spectra.THICK_CLOUD * rng.uniform(0.8, 1.6, (count, 1)) - ground)
+    return _features_of(spectrum, weights)
+
+
+def _simulated_burns(weights: NDArray, rng: np.random.Generator) -> NDArray[np.int16]:
+    """Features of char among leaves. Trees that saw shadow and no burn would call whatever is dark a shadow."""
+    count = 150
+    char = spectra.OPEN_LAND[-1] * rng.uniform(0.5, 1, (count, 1)) * rng.normal(1, 0.08, (count, N_BANDS))
+    return _features_of(char + rng.uniform(0, 0.4, (count, 1)) ** 2 * (spectra.FOREST - char), weights)
+
+
+def _features_of(spectrum: NDArray, weights: NDArray) -> NDArray[np.int16]:
+    """Features of even land of each spectrum, shape (spectrum, band)."""
+    count = len(spectrum)
     image = np.zeros((FLAGS, count * 4, 4), np.int16)
     image[:N_BANDS] = spectra.squares(spectrum, 4)
     return cloud_features(image, weights).reshape(-1, count, 4, 4)[:, :, 1:3, 1:3].reshape(-1, count * 4)
