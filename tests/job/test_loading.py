@@ -46,6 +46,14 @@ def test_a_path_that_was_written_on_windows(typed):
     assert parse_job_text(JOB.replace('"scenes"', typed), "/jobs").landsat.source == "/jobs/raw/tiles/new"
 
 
+def test_the_cloud_buffer_is_30_m_unless_pixels_are_given():
+    def buffer(*settings):
+        return parse_job_text(JOB, ".", settings).clouds.buffer
+
+    assert [buffer(f"grid.resolution={metres}", "clouds.trees=3") for metres in (57, 30, 20, 10)] == [1, 1, 2, 3]
+    assert (buffer("grid.resolution=10"), buffer("grid.resolution=10", "clouds.buffer=1")) == (3, 1)
+
+
 def test_catalogue_names_are_not_paths_and_a_recorded_job_reads_back():
     names = ["landsat.source=Planetary Computer", "reference.source=MOD44B", "terrain.dem=nasadem"]
     job = parse_job_text(JOB, "/jobs", [*names, "region_filter.code=12", "landsat.months=[6, 7]"])

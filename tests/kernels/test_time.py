@@ -191,3 +191,11 @@ def test_an_edge_that_moves_by_one_pixel_is_not_change(transects, expected, meth
     columns = [" ".join(2 * letter for letter in column) for column in zip(*transects.split())]
     layers = Transect(columns, years_apart=5).layers(method)
     assert ["".join(CLASSES[code] for code in classes[2]) for classes in steps(layers, "change")] == expected.split()
+
+
+@pytest.mark.parametrize(("metres", "widest"), [(57, 1), (30, 1), (20, 2), (10, 3)])
+def test_a_sliver_is_as_wide_on_the_ground_on_every_grid(metres, widest):
+    columns = np.tile(np.arange(32), (32, 1))
+    for width in (widest, widest + 1):
+        changed = (columns >= 12) & (columns < 12 + width)
+        assert ledger.slivers(changed, columns < 12, metres)[16].sum() == (width if width == widest else 0)

@@ -50,7 +50,7 @@ class Frontier:
 class _Ground:
     def __init__(self, land, reflectance):
         self.seed, self.shape_yx, self.grid, self.water = land.seed, land.shape_yx, land.grid, land.water
-        self.reflectance = lambda year: reflectance.copy()
+        self.reflectance = lambda year, day: reflectance.copy()
 
 
 def passes(rng, every, share):
