@@ -151,12 +151,13 @@ class Survey:
             years = (day[lost] - previous).astype(float) / _DAYS_A_YEAR
             yield Figure("period", period, "loss_ha_years"), _spread(self.hectares[lost] * years, lost)
             yield Figure("period", period, "loss_ha_per_year"), _spread(self.hectares[lost] / years, lost)
-            yield from self._dated_loss(lost, previous, day[lost])
+            yield from self._dated_loss(lost, previous, day[lost], is_first_period=index == 0)
 
-    def _dated_loss(self, lost: Mask, previous: Days, day: Days) -> Measures:
+    def _dated_loss(self, lost: Mask, previous: Days, day: Days, *, is_first_period: bool) -> Measures:
         # loss_after and loss_by describe a pixel's first loss; a later one lies between its own two views.
         first_after, first_by = (self.window.read(name)[lost] for name in ("loss_after", "loss_by"))
-        is_first = first_by > previous
+        # The first period also holds the clearings inside the first epoch, which are no later than its view.
+        is_first = (first_by > previous) | is_first_period
         after = np.where(is_first, first_after, np.fmax(self.last_forest[lost], first_by))
         # Trees taught by change.labels can find loss where no view showed forest.
         after = np.where(np.isnan(after), previous, after)
