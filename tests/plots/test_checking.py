@@ -13,7 +13,7 @@ import shapely
 import canopycube
 from canopycube.analysis.stats.measures import SINCE_COLUMNS
 from canopycube.cube import views
-from canopycube.cube.schema import LossStatus
+from canopycube.cube.schema import Change, LossStatus
 from canopycube.io.spreadsheets import read_rows
 from canopycube.plots.request import read_request
 from canopycube.plots.verdicts import judge
@@ -33,6 +33,7 @@ PLOTS = {
     "across": ((10, 13, 30, 33), "undetermined", "between a view before"),
     "before": ((10, 13, 50, 53), "no loss seen", "no tree cover at the cut-off"),
     "clouded": ((30, 33, 10, 13), "undetermined", "not seen well enough"),
+    "clouded speck": ((31.5, 31.55, 11.5, 11.55), "undetermined", "not seen well enough"),
     "overhanging": ((-0.1, 5, 40, 45), "undetermined", "outside the cube"),
     "elsewhere": ((500, 505, 40, 45), "not checked", "outside the cube"),
 }
@@ -104,6 +105,43 @@ def test_stored_views_are_counted_and_charted_and_a_provisional_loss_is_named(tm
     assert (tmp_path / "report.html").read_text("utf-8").count("<circle") == 4
 
 
+def day_of(text):
+    return int(np.datetime64(text).astype(int))
+
+
+def test_a_clearing_inside_the_first_epoch_is_split_by_its_own_two_views(tmp_path):
+    states = np.full((2, *GRID.shape.yx), OPEN)
+    dates = {"loss_after": day_of("2019-06-10"), "loss_by": day_of("2019-07-20"), "change": [Change.LOSS]}
+    more = {name: np.multiply.outer(value, np.ones(GRID.shape.yx, int)) for name, value in dates.items()}
+    cube = canopycube.open(write_cube(tmp_path / "cube", states, (2019, 2020), more=more))
+    file = write_zones(tmp_path / "a.json", {"a": pixel_box(GRID, 12, 14, 12, 14)})
+    cut_offs = "2019-06-10", "2019-07-01", "2019-07-20"
+    after, across, before = (judge(read_request(file, day), cube).iloc[0] for day in cut_offs)
+    assert [plot["result"] for plot in (after, across, before)] == ["loss", "undetermined", "no loss seen"]
+    assert (after["forest_at_cutoff_ha"], after["first_seen"]) == (after["area_ha"], dt.date(2019, 7, 20))
+
+
+@pytest.mark.parametrize(
+    ("last_state", "last_view", "result"),
+    [
+        (CLOUD, "2020-05-01", "no loss seen"),
+        (CLOUD, "2019-12-01", "undetermined"),
+        (FOREST, "2019-12-01", "no loss seen"),
+        (FOREST, "2019-07-01", "undetermined"),
+    ],
+)
+def test_lately_goes_by_the_days_to_the_newest_scene(tmp_path, last_state, last_view, result):
+    """The newest scene is of 2020-08-01. A last epoch may have just begun, or have lasted for years."""
+    states = np.full((3, *GRID.shape.yx), FOREST)
+    states[2] = last_state
+    everywhere = np.ones(GRID.shape.yx, bool)
+    more = {views.PATH: {day_of(last_view): views.encode_view(0 * states[0], everywhere, everywhere)}}
+    more["last_seen"] = everywhere * day_of(last_view)
+    cube = write_cube(tmp_path / "cube", states, (2018, 2019, 2020), more=more)
+    file = write_zones(tmp_path / "a.json", {"a": pixel_box(GRID, 12, 14, 12, 14)})
+    assert judge(read_request(file, SINCE), canopycube.open(cube))["result"][0] == result
+
+
 def test_the_tolerance_is_a_setting_and_a_cube_must_span_the_cut_off(cube, tmp_path):
     file = write_zones(tmp_path / "a.json", {name: pixel_box(GRID, *PLOTS[name][0]) for name in PLOTS})
 
@@ -144,6 +182,7 @@ def test_the_report_gives_each_plot_a_page_and_says_what_it_is(checked):
     opening, *pages = page.split("<section")
     assert len(pages) == len(checked[1]) and "<script" not in page
     assert all(words in opening for words in ("never a legal verdict", "10 %", "tree crops", "0.1 ha"))
+    assert "The newest scene is of 2020-08-01" in opening
     assert ">cleared<" in pages[0] and pages[0].count("<img") == 3 and "<svg" in pages[0]
     for words in ("Before the cut-off</b>2018-08-01", "Once cleared</b>2020-08-01", "scene-2019", "version v1"):
         assert words in pages[0]
@@ -153,6 +192,6 @@ def test_the_command_prints_json_and_owns_up_to_plots_without_a_page(command, cu
     plots = checked[0] / "plots.csv"
     result = command("plots", plots, tmp_path, "--cube", cube, "--since", SINCE, "--pages", 2, "--json")
     assert [plot["result"] for plot in result["plots"]] == checked[1]["result"].tolist()
-    assert "shows 2 of the 14 plots" in (tmp_path / "report.html").read_text("utf-8")
+    assert "shows 2 of the 15 plots" in (tmp_path / "report.html").read_text("utf-8")
     assert "would replace the plots" in command("plots", tmp_path / "results.gpkg", tmp_path, "--cube", cube, exits=2)
     assert "out of range" in command("plots", plots, tmp_path, "--cube", cube, "--tolerance", -1, exits=2)

@@ -25,6 +25,7 @@ from canopycube.io.vectors import NO_AREA
 from canopycube.job import Job
 from canopycube.plots import CUT_OFF, PAGES, TOLERANCE_HA, eu
 from canopycube.plots.mapping import planned, plot_job, without_strays
+from canopycube.plots.measuring import scene_days
 from canopycube.plots.report import describe_check, write_report
 from canopycube.plots.request import Request, read_request
 from canopycube.plots.tables import with_own_columns, write_geopackage, write_workbook
@@ -33,6 +34,7 @@ from canopycube.plots.verdicts import RESULTS, judge, missing_side
 FILES = ("report.html", "results.xlsx", "results.csv", "results.gpkg", "eu-plots.geojson")
 # The third decimal of a degree is 110 m, which is the radius of a plot of 4 ha.
 _COARSE_DECIMALS = 3
+_OUT_OF_DATE = dt.timedelta(365)
 
 
 def check_plots(
@@ -119,6 +121,8 @@ def write_results(request: Request, cube: xr.Dataset, folder: str, pages: int = 
 def _warnings(request: Request, cube: xr.Dataset, geojson: Path) -> Iterator[str]:
     if gap := missing_side(cube, request):
         yield f"No plot can be cleared: {gap}. Check the cut-off and the job's epochs."
+    if (newest := scene_days(cube)[-1]) < dt.date.today() - _OUT_OF_DATE:
+        yield f"The newest scene is of {newest}. No result says anything of the time since then."
     if repeated := [name for name, count in Counter(request.ids).items() if count > 1]:
         yield (
             f"Ids that stand on several rows: {len(repeated):,}, such as {repeated[0]!r}. Each row is checked as a "

@@ -3,11 +3,12 @@
 Loss is split at the cut-off by the survey that `stats --since` uses, so the two cannot disagree about a pixel.
 """
 
+import datetime as dt
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ from canopycube.analysis.stats.measures import SINCE_COLUMNS, Figure, Question, 
 from canopycube.analysis.windows import Window, epoch_days, grid_of, map_windows, window_edges
 from canopycube.analysis.zones import in_pixels
 from canopycube.cube.schema import LossStatus
-from canopycube.cube.versions import read_version
+from canopycube.cube.versions import read_record, read_version
 from canopycube.cube.views import clear_views, days_with_views
 from canopycube.geo.boxes import Box
 
@@ -31,6 +32,9 @@ LOSS_DAYS = (("loss_after", "loss_by"), ("alert_last_forest", "alert_first_seen"
 # A plot that is drawn along the sides of pixels misses them by rounding errors.
 _WHOLE_PIXEL = 0.999
 _PLOTS_AT_ONCE, _SPANS_AT_ONCE = 2000, 100_000
+# Counted back from the cube's newest scene. A clear view within the first is recent, though it lies in the epoch before
+# a year that has just begun. With no view within the second, land is unchecked, though it lies in a long last epoch.
+_RECENT_DAYS, _STALE_DAYS = 183, 365
 _SUMS = (
     *("measured_ha", "imaged_ha", "forest_at_cutoff_ha", *SINCE_COLUMNS),
     *("loss_edge_ha", "loss_provisional_ha", "unchecked_ha", "views_before_ha", "views_after_ha"),
@@ -39,12 +43,25 @@ _SUMS = (
 Layer = NDArray[np.floating]
 
 
+class _Ends(NamedTuple):
+    """The position of the last epoch that ends by the cut-off, or -1; and the day of the newest scene, from 1970."""
+
+    last_before: int
+    newest: int
+
+
+def scene_days(cube: xr.Dataset) -> list[dt.date]:
+    scenes = read_record(cube.encoding["source"], cube.attrs["version"])["scenes"]
+    return sorted(dt.date.fromisoformat(scene["date"]) for scene in scenes)
+
+
 def measure(cube: xr.Dataset, geometries: Sequence[shapely.Geometry], since: np.datetime64) -> pd.DataFrame:
     """One row for each geometry, with the hectares of `_SUMS`, the mean clear views and three dates."""
     grid = grid_of(cube)
     store = read_version(cube.encoding["source"], cube.attrs["version"])[1]
     last_before = int((epoch_days(cube, "end") <= since).sum()) - 1
-    task = partial(_measure_window, question_of(cube, grid, since), last_before, store)
+    ends = _Ends(last_before, int(np.datetime64(scene_days(cube)[-1]).astype(int)))
+    task = partial(_measure_window, question_of(cube, grid, since), ends, store)
     spans = Spans.joined(*(_shares(cube, geometries, first) for first in range(0, len(geometries), _PLOTS_AT_ONCE)))
     work = ((part.box, part) for part in _parts(cube, spans))
     sums = np.zeros((len(geometries), len(_SUMS)))
@@ -52,7 +69,7 @@ def measure(cube: xr.Dataset, geometries: Sequence[shapely.Geometry], since: np.
     events = []
     for plots, own_sums, own_last_seen, own_events in map_windows(cube, task, work, large_results=True):
         sums[plots] += own_sums
-        last_seen[plots] = np.fmax(last_seen[plots], own_last_seen)
+        last_seen[plots] = np.fmin(last_seen[plots], own_last_seen)
         events.append(own_events)
     table = pd.DataFrame(sums, columns=list(_SUMS))
     for side in ("before", "after"):
@@ -85,26 +102,22 @@ def _main_events(events: list[pd.Series]) -> pd.DataFrame:
 
 
 def _measure_window(
-    question: Question, last_before: int, store: Store, window: Window, spans: Spans
+    question: Question, ends: _Ends, store: Store, window: Window, spans: Spans
 ) -> tuple[NDArray[np.int64], NDArray, Layer, pd.Series]:
-    pixels = _Pixels(window, question, last_before, spans)
-    layers = pixels.hectares | pixels.views(store)
+    pixels = _Pixels(window, question, ends, store, spans)
     plots, owner = np.unique(pixels.spans.zone, return_inverse=True)
-    sums = np.column_stack([np.bincount(owner, layers[name] * pixels.spans.weight) for name in _SUMS])
+    sums = np.column_stack([np.bincount(owner, pixels.hectares[name] * pixels.spans.weight) for name in _SUMS])
     last_seen = np.full(len(plots), np.nan)
-    np.fmax.at(last_seen, owner, pixels.last_seen)
+    np.fmin.at(last_seen, owner, pixels.last_seen)
     return plots, sums, last_seen, pixels.events()
 
 
 class _Pixels:
-    """The pixels of a window's plots, as flat arrays. One that two plots share is there twice.
+    """The pixels of a window's plots, as flat arrays. One that two plots share is there twice."""
 
-    `last_before` is the position of the last epoch that ends by the cut-off, or -1.
-    """
-
-    def __init__(self, window: Window, question: Question, last_before: int, spans: Spans) -> None:
+    def __init__(self, window: Window, question: Question, ends: _Ends, store: Store, spans: Spans) -> None:
         self.spans = spans.one_by_one()
-        self._window, self._question, self._last_before = window, question, last_before
+        self._window, self._question, self._last_before = window, question, ends.last_before
         self._at = self.spans.row - window.box.top, self.spans.start - window.box.left
         self.hectares: defaultdict[str, Layer] = defaultdict(partial(np.zeros, len(self.spans)))
         self._was_forest = np.full(len(self.spans), np.nan)
@@ -120,6 +133,7 @@ class _Pixels:
         self.hectares["imaged_ha"] = whole * imaged
         self.hectares["forest_at_cutoff_ha"] = whole * (self._was_forest > 0)
         self.hectares["loss_edge_ha"] = self.hectares["loss_after_ha"] * (self.spans.weight < _WHOLE_PIXEL)
+        self._recheck(survey, self._count_views(store), ends.newest)
 
     def _read(self, name: str, step: str | None = None) -> Layer:
         return self._window.read(name, step)[self._at]
@@ -149,15 +163,15 @@ class _Pixels:
         if column == "loss_before_ha":
             self._was_forest[(hectares > 0) & (closing > self._last_before)] = False
             return
-        self._was_forest[(hectares > 0) & (closing == self._last_before + 1)] = True
+        self._was_forest[(hectares > 0) & (closing <= max(self._last_before, 0) + 1)] = True
         first = (hectares > 0) & np.isnan(self._seen_cleared)
         self._seen_cleared[first] = self._read("date", self._question.epochs[closing])[first]
         if column == "loss_after_ha" and "loss_status" in self._window.reader.variables:
             is_provisional = self._read("loss_status", self._period) == LossStatus.PROVISIONAL.value
             self.hectares["loss_provisional_ha"] += hectares * is_provisional
 
-    def views(self, store: Store) -> dict[str, Layer]:
-        """The clear views on each side of the cut-off, times each pixel's hectares."""
+    def _count_views(self, store: Store) -> Layer:
+        """Note the clear views on each side of the cut-off, times each pixel's hectares. Return the last one's day."""
         counts: Iterator[tuple[Any, NDArray]]
         if days_with_views(store):
             counts = ((day, is_clear[self._at]) for day, is_clear in clear_views(store, *self._window.box))
@@ -165,12 +179,21 @@ class _Pixels:
             # Such a cube counts views by the epoch, so they all go to the side of its chosen one.
             epochs = self._question.epochs
             counts = ((self._read("date", e), np.nan_to_num(self._read("clear_count", e))) for e in epochs)
-        before, after = np.zeros((2, len(self.spans)))
+        before, after, last_clear = np.zeros((3, len(self.spans)))
         for day, views in counts:
             before += views * (day <= self._question.cutoff)
             after += views * (day > self._question.cutoff)
+            last_clear = np.where(views > 0, day, last_clear)
         whole = self.hectares["measured_ha"]
-        return {"views_before_ha": before * whole, "views_after_ha": after * whole}
+        self.hectares |= {"views_before_ha": before * whole, "views_after_ha": after * whole}
+        return last_clear
+
+    def _recheck(self, survey: Survey, last_clear: Layer, newest: int) -> None:
+        """The survey takes the last epoch for "lately", however long it is. Days say it better."""
+        is_recent = last_clear > max(newest - _RECENT_DAYS, self._question.cutoff)
+        self.hectares["unchecked_ha"][is_recent & survey.start_known[self._at]] = 0
+        is_stale = (self.last_seen < newest - _STALE_DAYS) & ~survey.lost_since[self._at]
+        np.copyto(self.hectares["unchecked_ha"], self.hectares["measured_ha"], where=is_stale)
 
     def events(self) -> pd.Series:
         """The hectares lost after or across the cut-off, by plot, by which of the two, and by their two days."""

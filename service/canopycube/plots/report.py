@@ -19,6 +19,7 @@ from canopycube.cube.versions import read_record, read_version
 from canopycube.geo import wrs2
 from canopycube.io.storage import without_secrets
 from canopycube.plots.evidence import Event, Evidence, gather_evidence
+from canopycube.plots.measuring import scene_days
 from canopycube.plots.request import Request
 from canopycube.plots.tables import as_records
 from canopycube.plots.verdicts import NO_LOSS, NOT_CHECKED, RESULTS, TOLERATED_SHARE, by_urgency
@@ -37,7 +38,7 @@ def describe_check(request: Request, cube: xr.Dataset) -> dict[str, str]:
     """What was checked against what, for whoever must repeat it."""
     source = cube.encoding["source"]
     version = read_version(source, cube.attrs["version"])[0]
-    days = [scene["date"] for scene in read_record(source, version.tag)["scenes"]]
+    days = scene_days(cube)
     pixel = abs(grid_of(cube).transform.a)
     return {
         "What it is": WHAT_IT_IS,
@@ -108,7 +109,7 @@ class _Scenes:
     def __init__(self, scenes: list[dict[str, Any]]) -> None:
         self._by_day: defaultdict[str, list[tuple[str, shapely.Geometry | None]]] = defaultdict(list)
         for scene in scenes:
-            footprint = None
+            footprint = shapely.box(*scene["bounds"]) if "bounds" in scene else None
             if scene.get("path") and scene.get("row"):
                 footprint = wrs2.footprints(np.array([scene["path"]]), np.array([scene["row"]]))[0]
             self._by_day[scene["date"]].append((scene["id"], footprint))

@@ -14,7 +14,8 @@ from canopycube.plots.request import Request
 LOSS, UNDETERMINED, NOT_CHECKED, NO_LOSS = RESULTS = ("loss", "undetermined", "not checked", "no loss seen")
 # The tolerance is never more than this share of a plot, which is Whisp's threshold for its indicators.
 TOLERATED_SHARE = 0.1
-# Less than this is an error of rounding, or of an edge that bends when it is projected.
+# Less than this is an error of rounding, or of an edge that bends when it is projected. A speck of a plot has
+# a smaller limit, so that all of it is never negligible.
 _NEGLIGIBLE_HA, _NEGLIGIBLE_SHARE = 5e-4, 1e-5
 _FIGURES = (
     *("forest_at_cutoff_ha", "loss_after_ha", "loss_inside_ha", "loss_edge_ha", "loss_provisional_ha"),
@@ -29,13 +30,12 @@ def judge(request: Request, cube: xr.Dataset) -> pd.DataFrame:
     shapes = request.shapes
     table = measure(cube, shapes.tolist(), np.datetime64(request.since))
     table["area_ha"] = np.where([plot.geometry.is_empty for plot in request.plots], np.nan, request.hectares())
+    table["negligible_ha"] = np.minimum(_NEGLIGIBLE_HA, TOLERATED_SHARE**2 * table["area_ha"])
     outside = table["area_ha"] - table["measured_ha"]
-    table["outside_ha"] = outside.where(outside > _NEGLIGIBLE_HA + _NEGLIGIBLE_SHARE * table["area_ha"], 0)
+    table["outside_ha"] = outside.where(outside > table["negligible_ha"] + _NEGLIGIBLE_SHARE * table["area_ha"], 0)
     table["unchecked_ha"] += table["outside_ha"]
     table["loss_inside_ha"] = table["loss_after_ha"] - table["loss_edge_ha"]
-    table["tolerance_ha"] = np.clip(TOLERATED_SHARE * table["area_ha"], _NEGLIGIBLE_HA, None).clip(
-        upper=max(request.tolerance_ha, _NEGLIGIBLE_HA)
-    )
+    table["tolerance_ha"] = np.minimum(TOLERATED_SHARE * table["area_ha"], max(request.tolerance_ha, _NEGLIGIBLE_HA))
     table["is_swapped"] = fits_when_swapped(shapes.tolist(), grid_of(cube))
     table["problem"] = [plot.problem or "" for plot in request.plots]
     gap = missing_side(cube, request)
@@ -76,9 +76,11 @@ def _verdict(plot: Any, gap: str | None) -> tuple[str, str]:
     in_doubt = plot.loss_after_ha + plot.loss_undetermined_ha + plot.unchecked_ha
     if gap or plot.outside_ha or in_doubt > plot.tolerance_ha:
         return UNDETERMINED, "; ".join([gap, *doubts] if gap else doubts)
-    had_forest = plot.forest_at_cutoff_ha > _NEGLIGIBLE_HA
-    reason = "its forest was still standing when last seen" if had_forest else "it had no tree cover at the cut-off"
-    return NO_LOSS, f"within the tolerance: {'; '.join(doubts)}" if doubts else reason
+    if doubts:
+        return NO_LOSS, f"within the tolerance: {'; '.join(doubts)}"
+    if plot.forest_at_cutoff_ha > plot.negligible_ha:
+        return NO_LOSS, f"its forest was still standing when last seen, on {plot.last_seen:%Y-%m-%d}"
+    return NO_LOSS, "it had no tree cover at the cut-off"
 
 
 def _obstacle(plot: Any) -> str | None:
@@ -91,20 +93,20 @@ def _obstacle(plot: Any) -> str | None:
 
 def _is_lost(plot: Any) -> bool:
     """An edge pixel's loss may be the neighbour's. It counts with loss inside, or if it is half of the plot."""
-    is_own = plot.loss_inside_ha > _NEGLIGIBLE_HA or plot.loss_after_ha >= plot.area_ha / 2
+    is_own = plot.loss_inside_ha > plot.negligible_ha or plot.loss_after_ha >= plot.area_ha / 2
     return plot.loss_after_ha > plot.tolerance_ha and is_own
 
 
 def _doubts(plot: Any) -> list[str]:
-    where = "inside it" if plot.loss_inside_ha > _NEGLIGIBLE_HA else "in edge pixels alone, perhaps a neighbour's"
+    where = "inside it" if plot.loss_inside_ha > plot.negligible_ha else "in edge pixels alone, perhaps a neighbour's"
     doubts = {
         f"of loss after the cut-off lies {where}": plot.loss_after_ha,
         "was lost between a view before the cut-off and one after it": plot.loss_undetermined_ha,
         "was not seen well enough, before the cut-off or lately": plot.unchecked_ha - plot.outside_ha,
         "lies outside the cube": plot.outside_ha,
     }
-    return [f"{_ha(hectares)} {doubt}" for doubt, hectares in doubts.items() if hectares > _NEGLIGIBLE_HA]
+    return [f"{_ha(hectares)} {doubt}" for doubt, hectares in doubts.items() if hectares > plot.negligible_ha]
 
 
 def _ha(hectares: float) -> str:
-    return f"{hectares:,.2f} ha" if hectares >= 0.01 else f"{hectares:.3f} ha"
+    return f"{hectares:,.2f} ha" if hectares >= 0.01 else f"{hectares:.1g} ha"

@@ -162,6 +162,7 @@ class OpticalPipeline(Pipeline):
                 "sensor": scene.sensor,
                 "path": scene.path,
                 "row": scene.row,
+                "bounds": [round(edge, 2) for edge in scene.footprint.bounds],
                 "date": scene.date.isoformat(),
                 "epoch": epoch,
                 "fingerprint": without_secrets(scene.fingerprint),
