@@ -3,6 +3,7 @@ import csv
 import numpy as np
 import pytest
 import shapely
+from odc.geo import CRS
 from pyproj import Geod
 
 from canopycube.errors import InputError
@@ -88,3 +89,9 @@ def test_the_weights_of_change_cells_sum_to_one_and_have_no_step():
         weights = [cells.cell_weight(grid, block, cell, 0) for cell in cells.cells_near(grid, block)]
         np.testing.assert_allclose(sum(weights), 1, atol=1e-6)
         assert max(np.abs(np.diff(weight)).max() for weight in weights) < 0.003
+
+
+def test_a_grid_is_spelt_alike_after_a_cube_in_its_system_was_opened():
+    # Keys hold the spelling, so a notebook or the service would do all the work again.
+    CRS(CRS(32644).wkt)
+    assert str(choose_grid(shapely.box(80.5, 7, 80.6, 7.1), GridSettings()).crs) == "EPSG:32644"

@@ -41,7 +41,8 @@ def choose_grid(region: shapely.Geometry, settings: GridSettings, finest_metres:
             f"The grid would be {shape[1]:,} × {shape[0]:,} pixels, past the limit of {_MAX_BLOCKS * CHUNK**2:.1e}. "
             "Raise grid.resolution, or split the region into several jobs."
         )
-    return GeoBox(shape, Affine(size, 0, edge_x + left * size, 0, -size, edge_y + top * size), crs)
+    # As text, because keys hold it: odc-geo spells an object as it last saw an equal one, as in an opened cube.
+    return GeoBox(shape, Affine(size, 0, edge_x + left * size, 0, -size, edge_y + top * size), crs.srs)
 
 
 def _default_crs(region: shapely.Geometry) -> pyproj.CRS:
