@@ -5,6 +5,7 @@ import shutil
 import pytest
 from distributed import Client
 
+from canopycube.cli.progress import TerminalProgress
 from canopycube.cube.repository import create_repository
 from canopycube.cube.versions import list_versions
 from canopycube.engine.commit import Draft
@@ -21,6 +22,14 @@ def test_a_cancelled_run_publishes_nothing_and_none_of_its_work_is_done_twice(fr
     assert set(tally.ran) <= {"change", "publish", "overview"}
     assert result.tasks_reused > result.tasks_run > 0
     assert_same(result.output, small / "cube")
+
+
+def test_a_run_that_stopped_between_a_model_and_its_view_shows_the_view_as_a_stage(job, client, capsys):
+    shutil.rmtree(job.parent / "cube")
+    min((job.parent / "cube.work/done/view").iterdir()).unlink()
+    with TerminalProgress() as progress:
+        assert run(job, client, progress=progress).version == "v1"
+    assert "\nview " in capsys.readouterr().err
 
 
 def test_staged_pixels_that_an_earlier_release_left_are_released(job, client):

@@ -184,7 +184,7 @@ class _Run:
 
     def _announce(self, tasks: TaskList) -> None:
         counts = tasks.counts()
-        for stage, total in (+tasks.totals).items():
+        for stage, total in (tasks.totals | counts).items():
             self.totals[stage] = total
             self.progress.expect(stage, counts[stage], max(total - counts[stage], 0))
 
