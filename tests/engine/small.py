@@ -30,6 +30,11 @@ def copy(source, target):
         fs.pipe_file(path, (source / name).read_bytes())
 
 
+def scratch_in(work):
+    """The kinds of result that a finished run should not have left."""
+    return kinds_in(work) & {"staged", "sample", "thumbnails", "probe"}
+
+
 def kinds_in(work):
     return {name.removeprefix("done/").partition("/")[0] for name in visible_files(str(work)) if name.count("/") > 1}
 

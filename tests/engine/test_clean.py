@@ -1,14 +1,15 @@
-"""`clean` frees work data and abandoned runs, and nothing else."""
+"""A run frees the work that it supersedes, and `clean` frees the rest and abandoned runs; but nothing else."""
 
 import json
 
 import pytest
 
 from canopycube.engine import Progress
-from canopycube.engine.housekeeping import clean
+from canopycube.engine.housekeeping import SCRATCH, clean
 from canopycube.engine.lock import hold
 from canopycube.errors import BusyError, CancelledError, InputError
 from canopycube.io.storage import visible_files
+from canopycube.work.store import WorkStore
 from tests.cases import command
 from tests.engine.small import Tally, assert_same, copy, kinds_in, run
 
@@ -39,6 +40,37 @@ def test_results_can_be_kept_for_the_next_version(job, client):
     clean(str(job.parent / "cube"), keep_results=True)
     run(job, client, "change.threshold=80", progress=(tally := Tally()))
     assert set(tally.ran) == {"change", "publish", "overview"}
+
+
+def results_in(work):
+    """The keys that have any file."""
+    keys = {"/".join(name.removeprefix("done/").split("/")[:2]) for name in files_in(work) if "/" in name}
+    return {key for key in keys if not key.startswith("claim/")}
+
+
+def test_a_run_leaves_just_what_a_run_from_scratch_would(job, client, tmp_path):
+    work, scratch = job.parent / "cube.work", tmp_path / "scratch"
+    first = results_in(work)
+    WorkStore(str(work)).finish("thesis/chapter.tex")
+    with pytest.raises(CancelledError):
+        run(job, client, "change.trees=7", progress=Tally(stop_after="fit change"))
+    excluded = f"landsat.exclude=['{max((job.parent / 'scenes').iterdir()).name}']"
+    run(job, client, excluded)
+    run(job, client, excluded, f"output={scratch}")
+    assert results_in(work) == results_in(f"{scratch}.work") | {"thesis/chapter.tex"}
+    assert {"view", "model", "chips", "composite", "change"} <= {key.split("/")[0] for key in first - results_in(work)}
+
+
+def test_a_shared_store_keeps_what_any_of_its_cubes_needs(job, client, tmp_path):
+    work = job.parent / "cube.work"
+    first, other = results_in(work), (f"output={tmp_path / 'other'}", f"work={work}")
+    with pytest.raises(CancelledError):
+        run(job, client, *other, "change.threshold=80", progress=Tally(stop_after="publish"))
+    stopped = results_in(work) - first
+    run(job, client, "name=renamed")
+    assert {key for key in stopped if not key.startswith(SCRATCH)} == results_in(work) - first != set()
+    run(job, client, *other, "change.threshold=70")
+    assert results_in(work) > first and results_in(work).isdisjoint(stopped)
 
 
 def test_a_run_in_progress_is_left_alone(job):

@@ -26,7 +26,7 @@ from canopycube.errors import BusyError, CanopyCubeError
 from canopycube.io.storage import filesystem
 from canopycube.work.store import WorkStore
 from tests.engine.real_cluster import TRIPWIRE, RealCluster
-from tests.engine.small import assert_same, copy, kinds_in, run
+from tests.engine.small import assert_same, copy, run, scratch_in
 from tests.processes import wait_until
 from tests.s3 import BUCKET
 
@@ -105,16 +105,7 @@ class Trial:
         assert list_versions(self.cube)[-1].summary["hectares"] == self._undisturbed.hectares
         assert_same(self.cube, self._undisturbed.output)
         assert_same(self.cube, self._first, "v1")
-        assert kinds_in(f"{self.cube}.work") <= {
-            "chips",
-            "register",
-            "reference",
-            "model",
-            "view",
-            "composite",
-            "change-model",
-            "change",
-        }
+        assert not scratch_in(f"{self.cube}.work")
 
     def _read_until(self, ended):
         expected = {"v1": _latest(self._first)[1], "v2": _latest(self._undisturbed.output)[1]}

@@ -11,7 +11,7 @@ from canopycube.cube.versions import list_versions
 from canopycube.engine.commit import Draft
 from canopycube.errors import CancelledError, CanopyCubeError, InputError
 from canopycube.work.store import WorkStore
-from tests.engine.small import Tally, assert_same, kinds_in, run
+from tests.engine.small import Tally, assert_same, kinds_in, run, scratch_in
 
 
 def test_a_cancelled_run_publishes_nothing_and_none_of_its_work_is_done_twice(fresh_job, client, small):
@@ -37,16 +37,7 @@ def test_staged_pixels_that_an_earlier_release_left_are_released(job, client):
     work.write_bytes(f"staged/{'0' * 24}/c/0", b"pixels")
     work.finish(f"staged/{'0' * 24}")
     run(job, client)
-    assert kinds_in(work.location) == {
-        "chips",
-        "register",
-        "reference",
-        "model",
-        "view",
-        "composite",
-        "change-model",
-        "change",
-    }
+    assert not scratch_in(work.location) and "view" in kinds_in(work.location)
 
 
 @pytest.mark.parametrize("harm", ["deleted", "emptied", "halved"])

@@ -117,6 +117,11 @@ def print_result(result: Result) -> None:
     print("\nMapped area")
     print_hectares(result.hectares)
     print(f"Tasks: {result.tasks_run} run, {result.tasks_reused} reused")
+    if result.requests:
+        print(
+            f"Fetched: {result.bytes_read / 1e6:,.1f} MB of inputs in {result.requests:,} requests; "
+            f"tasks waited {result.seconds_waiting:,.1f} s in all"
+        )
     print(f"Cube: {result.output} ({result.version}{'' if result.is_new else ', unchanged'})")
 
 

@@ -111,12 +111,16 @@ def clean(
     cube: CubeArgument,
     work: Annotated[str | None, typer.Option(help="The job's `work`, if no finished version names it.")] = None,
     keep_results: Annotated[
-        bool, typer.Option("--keep-results", help="Keep models and composites, so that the next version is quick.")
+        bool,
+        typer.Option("--keep-results", help="Keep views, models and composites, which the next version builds on."),
     ] = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only tell how much would be freed.")] = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Free a cube's work data and what abandoned runs wrote. Every version stays."""
+    """Free a cube's work data and what abandoned runs wrote. Every version stays.
+
+    Without --keep-results the views go too, so the next version reads its old scenes again.
+    """
     from canopycube.cli.progress import TerminalProgress
     from canopycube.engine import housekeeping
 
@@ -130,6 +134,8 @@ def clean(
     )
     for store in freed.work:
         print(f"Work store: {printable(store)}")
+    if freed.work_bytes and not keep_results:
+        print("Without its stored views, the next version reads its old scenes again, and costs as much as the first.")
 
 
 def _shown(value: Any) -> str | None:

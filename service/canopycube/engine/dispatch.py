@@ -1,4 +1,4 @@
-"""Sending tasks to dask in a bounded window.
+"""Sending tasks to dask, a few at a time.
 
 The order among tasks is kept here, not in dask, because results pass through the work store. The scheduler so holds
 a few tasks for each thread, however large the job.
@@ -11,6 +11,7 @@ import time
 import uuid
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import cloudpickle
@@ -20,69 +21,94 @@ from distributed.client import FutureCancelledError
 import canopycube
 from canopycube.engine.progress import Progress
 from canopycube.errors import CancelledError, CanopyCubeError, InputError, SceneError, UnreachableError
+from canopycube.io import traffic
 from canopycube.io.retry import persist_on_worker
 from canopycube.work.code import code_of_release
 from canopycube.work.tasks import HOUSEKEEPING, Task
 
 _SENT_PER_THREAD = 3
-# How far past unfinished tasks new ones may start. This is what bounds the staged pixels.
-_AHEAD, _AHEAD_PER_THREAD = 96, 8
 _RESUBMISSIONS = 2
 _POLL_SECONDS = 1.0
 _NO_WORKERS_SECONDS = 30
 # For the scheduler to answer, and for a finished task's result, which is small, to arrive from its worker.
 _ANSWER_SECONDS = 120.0
+_NO_ANSWER = None, traffic.Traffic()
+
+
+@dataclass
+class Effort:
+    """What a run's tasks have done so far."""
+
+    tasks_run: int = 0
+    inputs: traffic.Traffic = field(default_factory=traffic.Traffic)
 
 
 def dispatch(
     client: Client,
     tasks: Sequence[Task],
     progress: Progress,
+    effort: Effort,
     collect: Callable[[Any], None] = lambda result: None,
-) -> tuple[int, dict[str, str]]:
-    """Run tasks, and return how many finished and the reason for each scene that proved to be damaged.
+    on_damage: Callable[[str, str], None] = lambda scene, reason: None,
+) -> None:
+    """Run tasks, the earliest first of those that are ready, and add what they did to `effort`.
 
-    After a damaged scene nothing new starts, because the plan must change. Any other failure is raised.
+    A scene that proves to be damaged is given to `on_damage`, once. Its tasks and all that wait for them are left out,
+    and the rest carry on. Any other failure is raised.
     """
-    return _Dispatcher(client, tasks, progress, collect).run()
+    _Dispatcher(client, tasks, progress, effort, collect, on_damage).run()
 
 
-def on_worker(pickled_call: bytes, expected_code: str) -> Any:
+def on_worker(pickled_call: bytes, expected_code: str) -> tuple[Any, traffic.Traffic] | None:
     """The body of every dask task. A worker that joins later can have other code than the client."""
     if code_of_release() != expected_code:
         raise InputError(
             f"A worker has other canopycube code (version {canopycube.__version__}) than the client. "
             "Install the same release everywhere, and restart the workers."
         )
-    return persist_on_worker(pickle.loads(pickled_call))
+    answer = persist_on_worker(pickle.loads(pickled_call)), traffic.take()
+    return None if answer == _NO_ANSWER else answer
 
 
 class _Dispatcher:
     def __init__(
-        self, client: Client, tasks: Sequence[Task], progress: Progress, collect: Callable[[Any], None]
+        self,
+        client: Client,
+        tasks: Sequence[Task],
+        progress: Progress,
+        effort: Effort,
+        collect: Callable[[Any], None],
+        on_damage: Callable[[str, str], None],
     ) -> None:
-        self._client, self._tasks, self._progress, self._collect = client, tasks, progress, collect
+        self._client = client
+        self._tasks = tasks
+        self._progress = progress
+        self._effort = effort
+        self._collect = collect
+        self._on_damage = on_damage
         self._run = uuid.uuid4().hex[:8]
-        self._admitted = self._completed = self._counted = 0
-        self._is_done = bytearray(len(tasks))
+        # A task ends by finishing, or by being left out.
+        self._admitted = self._ended = 0
+        self._has_ended = bytearray(len(tasks))
+        self._left_out: set[int] = set()
         self._unmet: dict[int, int] = {}
         self._waiting_on: dict[int, list[int]] = defaultdict(list)
         self._ready: list[int] = []
         self._sent: dict[int, Future] = {}
         self._arrivals: queue.SimpleQueue[int] = queue.SimpleQueue()
         self._deaths: Counter[int] = Counter()
-        self._damaged: dict[str, str] = {}
+        self._damaged: set[str] = set()
         self._threads, self._polled, self._had_workers = 0, 0.0, time.monotonic()
 
-    def run(self) -> tuple[int, dict[str, str]]:
+    def run(self) -> None:
         try:
-            while self._completed < len(self._tasks) and (self._sent or not self._damaged):
+            while self._ended < len(self._tasks):
                 self._poll()
                 self._send()
                 try:
                     self._receive(self._arrivals.get(timeout=_POLL_SECONDS if self._sent else 0))
-                    while True:
-                        self._receive(self._arrivals.get_nowait())
+                    for _ in range(self._arrivals.qsize()):
+                        self._receive(self._arrivals.get())
                 except queue.Empty:
                     continue
         except Exception as error:
@@ -93,10 +119,9 @@ class _Dispatcher:
         finally:
             for future in self._sent.values():
                 future.release()
-        return self._counted, self._damaged
 
     def _poll(self) -> None:
-        """Workers come and go, so the window follows their number."""
+        """Workers come and go, so the number of tasks that are out follows theirs."""
         if self._progress.is_cancelled():
             raise CancelledError("The run was cancelled. Finished work is kept, and the same job carries on from it.")
         now = time.monotonic()
@@ -113,19 +138,29 @@ class _Dispatcher:
             self._had_workers = now
 
     def _send(self) -> None:
-        threads = max(self._threads, 2)
-        while self._admitted < min(len(self._tasks), self._completed + _AHEAD + _AHEAD_PER_THREAD * threads):
-            self._admit(self._admitted)
-            self._admitted += 1
+        room = _SENT_PER_THREAD * max(self._threads, 2) - len(self._sent)
         batch: list[int] = []
-        while self._ready and len(self._sent) + len(batch) < _SENT_PER_THREAD * threads and not self._damaged:
-            position = heapq.heappop(self._ready)
-            if self._tasks[position].call is None:
+        while len(batch) < room and (position := self._next_ready()) is not None:
+            if self._is_in_vain(position):
+                self._leave_out(position)
+            elif self._tasks[position].call is None:
                 self._complete(position)
             else:
                 batch.append(position)
         if batch:
             self._submit(batch)
+
+    def _next_ready(self) -> int | None:
+        """Looks as far ahead as it takes, so that no worker idles behind a slow task."""
+        while not self._ready and self._admitted < len(self._tasks):
+            self._admit(self._admitted)
+            self._admitted += 1
+        return heapq.heappop(self._ready) if self._ready else None
+
+    def _is_in_vain(self, position: int) -> bool:
+        """Whether a task builds on a damaged scene, so that the plan without that scene will have another."""
+        related = (position, *self._tasks[position].after) if self._damaged else ()
+        return any(other in self._left_out or self._tasks[other].scene in self._damaged for other in related)
 
     def _submit(self, batch: list[int]) -> None:
         """As one graph, and as bytes, which the scheduler passes on without unpacking. Both spare its one thread."""
@@ -138,7 +173,7 @@ class _Dispatcher:
             future.add_done_callback(lambda _, position=position: self._arrivals.put(position))
 
     def _admit(self, position: int) -> None:
-        unmet = [earlier for earlier in self._tasks[position].after if not self._is_done[earlier]]
+        unmet = [earlier for earlier in self._tasks[position].after if not self._has_ended[earlier]]
         for earlier in unmet:
             self._waiting_on[earlier].append(position)
         if unmet:
@@ -151,11 +186,14 @@ class _Dispatcher:
         try:
             # Most tasks return nothing, and fetching that from the worker would cost a round trip.
             is_empty = future.status == "finished" and future.type is type(None)
-            result = None if is_empty else future.result(timeout=_ANSWER_SECONDS)
+            result, read = _NO_ANSWER if is_empty else future.result(timeout=_ANSWER_SECONDS)
         except SceneError as error:
             if task.scene is None:
                 raise
-            self._damaged[task.scene] = str(error)
+            if task.scene not in self._damaged:
+                self._damaged.add(task.scene)
+                self._on_damage(task.scene, str(error))
+            self._leave_out(position)
             return
         except KilledWorker:
             self._send_again(
@@ -173,6 +211,7 @@ class _Dispatcher:
             raise _lost_scheduler() from error
         finally:
             future.release()
+        self._effort.inputs = self._effort.inputs.plus(read)
         self._collect(result)
         self._complete(position)
 
@@ -183,11 +222,18 @@ class _Dispatcher:
         heapq.heappush(self._ready, position)
 
     def _complete(self, position: int) -> None:
-        self._is_done[position] = True
-        self._completed += 1
         if (stage := self._tasks[position].stage) != HOUSEKEEPING:
-            self._counted += 1
+            self._effort.tasks_run += 1
             self._progress.advance(stage)
+        self._end(position)
+
+    def _leave_out(self, position: int) -> None:
+        self._left_out.add(position)
+        self._end(position)
+
+    def _end(self, position: int) -> None:
+        self._has_ended[position] = True
+        self._ended += 1
         for later in self._waiting_on.pop(position, ()):
             self._unmet[later] -= 1
             if not self._unmet[later]:

@@ -1,11 +1,12 @@
 """Claiming a work store, and freeing what runs leave in it and in the cube's repository.
 
-Nothing is deleted unless the store bears the marker and the file is named as a key.
+Nothing is deleted unless the store bears the marker and the file is named as a key. Several cubes may share a store,
+so each has a claim there: a list of the results that its newest version is made from.
 """
 
 import datetime as dt
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -16,6 +17,7 @@ from canopycube.cube.versions import history, read_document
 from canopycube.engine.lock import hold
 from canopycube.engine.progress import Progress
 from canopycube.errors import InputError
+from canopycube.io.files import in_parallel
 from canopycube.io.retry import FIRST_CONTACT_SECONDS, persist
 from canopycube.io.storage import (
     filesystem,
@@ -26,11 +28,14 @@ from canopycube.io.storage import (
     visible_files,
     write_whole,
 )
+from canopycube.work.keys import digest
+from canopycube.work.store import WorkMissingError, WorkStore
 
 # Kinds of result that no later run needs. The first two are the raw pixels that release 0.1 staged.
 SCRATCH = ("staged", "sample", "thumbnails", "probe")
+_CLAIM = "claim/"
 _MARKER = "canopycube-work.txt"
-_NOTICE = b"Intermediate results of canopycube runs. No cube needs them; `canopycube clean` frees them.\n"
+_NOTICE = b"Intermediate results of canopycube runs. They make the next version quick, and no cube needs them.\n"
 _OURS = re.compile(r"(done/)?[a-z_-]+/(\w*_)?[0-9a-f]{24}([/.].*)?|([a-z_-]+/)?zarr\.(json|[0-9a-f]{32}\.partial)")
 
 
@@ -59,8 +64,34 @@ def refuse_foreign_work(work: str, output: str) -> None:
         )
 
 
-def mark(work: str) -> None:
-    write_whole(f"{work.rstrip('/')}/{_MARKER}", _NOTICE)
+def claim_all(work: WorkStore, output: str) -> None:
+    """Mark a store as a run starts. Until the run publishes, any result there may be one that it resumes from."""
+    write_whole(f"{work.location}/{_MARKER}", _NOTICE)
+    work.finish(_claim_of(work, output), None)
+
+
+def keep_only(work: WorkStore, output: str, reusable: Set[str], finished: Set[str]) -> None:
+    """Narrow a cube's claim to the `reusable` results, and remove those of `finished` that no cube claims."""
+    own = _claim_of(work, output)
+    work.finish(own, sorted(reusable))
+    if (others := _claimed(work, finished - {own})) is not None:
+        superseded = (key for key in finished - reusable - others - {own} if _OURS.fullmatch(key))
+        in_parallel(work.discard, superseded, is_url(work.location))
+
+
+def _claim_of(work: WorkStore, output: str) -> str:
+    """A cube that is moved together with the store beside it keeps its claim."""
+    cube = real_location(output).rstrip("/")
+    return _CLAIM + digest(None if real_location(work.location) == f"{cube}.work" else cube)
+
+
+def _claimed(work: WorkStore, finished: Set[str]) -> set[str] | None:
+    """The claims among `finished`, and the keys that they list. None if one of them claims all."""
+    try:
+        claims = work.notes(key for key in finished if key.startswith(_CLAIM))
+    except WorkMissingError:
+        return None
+    return None if None in claims.values() else set(claims).union(*claims.values())
 
 
 def sweep(work: str, kinds: Sequence[str] | None, *, dry_run: bool = False) -> int:
@@ -100,7 +131,7 @@ def clean(
     work : str, optional
         A work store besides the one beside the cube and those that its versions name.
     keep_results : bool
-        Keep models and composites, which spare the next version most of its work.
+        Keep views, models and composites. Without them the next version reads its old scenes again.
     """
     cube = resolve(cube).rstrip("/")
     persist(partial(refuse_foreign_output, cube), FIRST_CONTACT_SECONDS)

@@ -8,7 +8,7 @@ class Progress:
         """The tasks are about to go out."""
 
     def expect(self, stage: str, to_run: int, reused: int) -> None:
-        """A stage's task counts. They are given again, counting from zero, after a damaged scene is dropped."""
+        """A stage's task counts. They are given again, counting from zero, after damaged scenes are dropped."""
 
     def advance(self, stage: str) -> None:
         """One task of the stage has finished."""

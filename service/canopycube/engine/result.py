@@ -18,6 +18,10 @@ class Result:
         The `id` and `reason` of each scene that was damaged or too cloudy.
     hectares : dict
         Mapped areas, under "epochs" and "periods", by name and then by class.
+    requests, bytes_read : int
+        What the client and the workers fetched of inputs on servers and in buckets. Files on a disk are not counted.
+    seconds_waiting : float
+        How long work stood still for those inputs, added up over all tasks.
     """
 
     output: str
@@ -28,3 +32,6 @@ class Result:
     skipped_scenes: list[dict[str, str]]
     hectares: dict[str, Any]
     warnings: list[str]
+    requests: int = 0
+    bytes_read: int = 0
+    seconds_waiting: float = 0.0

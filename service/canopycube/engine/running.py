@@ -14,8 +14,8 @@ from distributed import Client
 from canopycube.cube.repository import create_repository
 from canopycube.engine.cluster import connect
 from canopycube.engine.commit import Draft, Latest, find_latest
-from canopycube.engine.dispatch import dispatch
-from canopycube.engine.housekeeping import SCRATCH, mark, sweep
+from canopycube.engine.dispatch import Effort, dispatch
+from canopycube.engine.housekeeping import SCRATCH, claim_all, keep_only, sweep
 from canopycube.engine.lock import Lock, hold
 from canopycube.engine.preflight import checked_plan
 from canopycube.engine.progress import Progress
@@ -23,6 +23,7 @@ from canopycube.engine.record import make_record
 from canopycube.engine.result import Result
 from canopycube.engine.workers import Input, Needs, examine_cluster
 from canopycube.errors import SceneError
+from canopycube.io import traffic
 from canopycube.io.retry import persist
 from canopycube.job import Job, load_job
 from canopycube.pipelines.choice import pipeline_for
@@ -58,6 +59,7 @@ def run(
     """
     job = job if isinstance(job, Job) else load_job(job)
     progress, is_local = progress or Progress(), client is None and scheduler is None
+    traffic.take()  # What this process read before is no part of the run.
     plan = checked_plan(job, is_local=is_local)
     with hold(job.output, progress, [job.work_location]) as lock, ExitStack() as stack:
         state, result = _Run(plan, persist(partial(find_latest, plan)), lock, progress), None
@@ -66,6 +68,7 @@ def run(
             client = stack.enter_context(connect(client, scheduler, workers, worker_memory_bytes(plan)))
             state.prepare(client, is_local=is_local)
             result = state.finish()
+            state.remove_superseded()
         state.sweep(SCRATCH)
         return result or state.unchanged()
 
@@ -75,9 +78,13 @@ class _Run:
         self.latest, self.lock, self.progress = latest, lock, progress
         self.pipeline = pipeline_for(plan, latest.inputs)
         self.work = WorkStore(plan.job.work_location.rstrip("/"))
-        self.tasks_run = 0
+        self.effort = Effort()
         self.totals: Counter[str] = Counter()
         self._needs: Needs | None = None
+        # The reason for each scene that has proved damaged, and is still in the plan.
+        self._damaged: dict[str, str] = {}
+        # The next run tries the dropped scenes again, and so starts from the plan that has them.
+        self._for_retrying: set[str] = set()
 
     def is_published(self) -> bool:
         if self.latest.version is None or self.pipeline.unsettled:
@@ -87,7 +94,7 @@ class _Run:
     def prepare(self, client: Client, *, is_local: bool) -> None:
         """Everything that can be refused is tried here, before any work."""
         plan, self._client = self.pipeline.plan, client
-        persist(partial(mark, self.work.location))
+        persist(partial(claim_all, self.work, plan.job.output))
         self._repository = persist(partial(create_repository, plan.job.output))
         if not is_local:
             self._needs = Needs.of_client(self.work, plan.job.output, _some_inputs(plan))
@@ -100,16 +107,18 @@ class _Run:
         while not self.is_published():
             try:
                 if self.pipeline.unsettled:
-                    self._drop(self._settle())
-                elif damaged := self._retry_damaged() or self._dispatch(self._missing_tasks()):
-                    self._drop(damaged)
-                else:
+                    self._settle()
+                elif self._compute():
                     return self._publish()
             except WorkMissingError as missing:
                 repairs[key := missing.args[0]] += 1
                 persist(partial(self.work.discard, key))
                 if repairs[key] > _REPAIRS:
                     raise
+            if self._damaged:
+                self._for_retrying |= self.pipeline.settling_keys
+                self.pipeline = self.pipeline.without(self._damaged)
+                self._damaged = {}
         return None
 
     def unchanged(self) -> Result:
@@ -122,21 +131,32 @@ class _Run:
         self.lock.check()
         persist(partial(sweep, self.work.location, kinds))
 
-    def _settle(self) -> dict[str, str]:
+    def remove_superseded(self) -> None:
+        self.lock.check()
+        reusable = self.pipeline.reusable(self.work) | self._for_retrying
+        persist(lambda: keep_only(self.work, self.pipeline.plan.job.output, reusable, self.work.finished()))
+
+    def _settle(self) -> None:
         """Make or read the results that decide other keys."""
         tasks = TaskList(self.work, persist(self.work.finished))
         if known := [key for key in self.pipeline.unsettled if not tasks.lacks(key)]:
             self.pipeline = self.pipeline.knowing(persist(partial(self.work.notes, known)))
-            return {}
+            return
         self.pipeline.add_settling_tasks(tasks)
         self._announce(tasks)
-        return self._dispatch(tasks.tasks)
+        self._dispatch(tasks.tasks)
 
-    def _drop(self, damaged: dict[str, str]) -> None:
-        for scene, reason in damaged.items():
-            self.progress.note(f"Dropping scene {scene}: {reason}")
-        if damaged:
-            self.pipeline = self.pipeline.without(damaged)
+    def _compute(self) -> bool:
+        """Make all that the version needs. False if scenes proved damaged, so that it needs something else."""
+        self._retry_damaged()
+        if not self._damaged:
+            self._dispatch(self._missing_tasks())
+        return not self._damaged
+
+    def _drop(self, scene: str, reason: str) -> None:
+        self.progress.note(f"Dropping scene {scene}: {reason}")
+        self._damaged[scene] = reason
+        self.pipeline.plan.check_budget(self._damaged)
 
     def _missing_tasks(self) -> list[Task]:
         tasks = TaskList(self.work, persist(self.work.finished))
@@ -144,17 +164,17 @@ class _Run:
         self._announce(tasks)
         return tasks.tasks
 
-    def _retry_damaged(self) -> dict[str, str]:
+    def _retry_damaged(self) -> None:
         """Scenes that the last version dropped go first and alone. If still damaged, nothing else may be due."""
         skipped, used = ({s["id"] for s in self.latest.inputs.get(kind, ())} for kind in ("skipped_scenes", "scenes"))
         if not (suspects := (skipped - used) & {scene.id for _, scene in self.pipeline.plan.all_scenes()}):
-            return {}
+            return
         tasks = self._missing_tasks()
         wanted = {position for position, task in enumerate(tasks) if task.scene in suspects}
         for position in reversed(range(len(tasks))):
             wanted.update(tasks[position].after if position in wanted else ())
         idle = Task(HOUSEKEEPING, "left for later", None)
-        return self._dispatch([task if position in wanted else idle for position, task in enumerate(tasks)])
+        self._dispatch([task if position in wanted else idle for position, task in enumerate(tasks)])
 
     def _publish(self) -> Result:
         draft = Draft(self._repository, self.pipeline, self.latest, self.work)
@@ -169,18 +189,14 @@ class _Run:
         draft.commit(self.lock, *record)
         return self._result(record.summary, record.inputs, is_new=True)
 
-    def _dispatch(self, tasks: list[Task], collect: Callable[[Any], None] = lambda result: None) -> dict[str, str]:
-        """Run tasks, and return the reason for each scene that proved to be damaged."""
-
+    def _dispatch(self, tasks: list[Task], collect: Callable[[Any], None] = lambda result: None) -> None:
         def receive(result: Any) -> None:
             self.lock.check()
             collect(result)
 
         if needs := self._needs:
             tasks = [replace(task, call=task.call and partial(needs.met_by_worker, task.call)) for task in tasks]
-        finished, damaged = dispatch(self._client, tasks, self.progress, receive)
-        self.tasks_run += finished
-        return damaged
+        dispatch(self._client, tasks, self.progress, self.effort, receive, self._drop)
 
     def _announce(self, tasks: TaskList) -> None:
         counts = tasks.counts()
@@ -189,15 +205,19 @@ class _Run:
             self.progress.expect(stage, counts[stage], max(total - counts[stage], 0))
 
     def _result(self, summary: dict, inputs: dict, *, is_new: bool) -> Result:
+        read = self.effort.inputs.plus(traffic.take())
         return Result(
             output=self.pipeline.plan.job.output,
             version=summary["version"],
             is_new=is_new,
-            tasks_run=self.tasks_run,
-            tasks_reused=max(self.totals.total() - self.tasks_run, 0),
+            tasks_run=self.effort.tasks_run,
+            tasks_reused=max(self.totals.total() - self.effort.tasks_run, 0),
             skipped_scenes=inputs["skipped_scenes"],
             hectares=summary["hectares"],
             warnings=summary["warnings"],
+            requests=read.requests,
+            bytes_read=read.bytes_read,
+            seconds_waiting=round(read.seconds_waiting, 2),
         )
 
 

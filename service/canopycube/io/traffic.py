@@ -22,8 +22,11 @@ class Traffic(NamedTuple):
         """
         return Traffic._make(now - then for now, then in zip(self, earlier))
 
+    def plus(self, other: "Traffic") -> "Traffic":
+        return Traffic._make(own + more for own, more in zip(self, other))
 
-_total = Traffic()
+
+_total = _taken = Traffic()
 _lock = threading.Lock()
 _thread = threading.local()
 
@@ -33,10 +36,18 @@ def so_far() -> Traffic:
     return _total
 
 
+def take() -> Traffic:
+    """Return what was added since the last call. Tasks that overlap in one process so report nothing twice."""
+    global _taken
+    with _lock:
+        added, _taken = _total.since(_taken), _total
+    return added
+
+
 def count(*, requests: int = 0, bytes_read: int = 0, seconds_waiting: float = 0.0) -> None:
     global _total
     with _lock:
-        _total = Traffic._make(old + new for old, new in zip(_total, (requests, bytes_read, seconds_waiting)))
+        _total = _total.plus(Traffic(requests, bytes_read, seconds_waiting))
 
 
 def work_in_background() -> None:

@@ -12,6 +12,7 @@ from canopycube.pipelines.publish import SlotReader, publish_tile
 from canopycube.planning.plan import Plan
 from canopycube.work.code import code_of
 from canopycube.work.keys import digest, make_key
+from canopycube.work.store import WorkStore
 from canopycube.work.tasks import TaskList
 
 # Returns the notes of those of some keys that are finished.
@@ -85,6 +86,11 @@ class Pipeline(ABC):
         """The results whose notes decide other keys, and are not yet known. They are made first, and alone."""
         return []
 
+    @property
+    def settling_keys(self) -> set[str]:
+        """The keys of all that settling makes, known or not."""
+        return set()
+
     def add_settling_tasks(self, tasks: TaskList) -> None:
         """Add the tasks that make the `unsettled` results."""
         return
@@ -96,6 +102,12 @@ class Pipeline(ABC):
     def without(self, damaged: Mapping[str, str]) -> "Pipeline":
         """This pipeline with some scenes dropped, for the reasons given."""
         return type(self)(self.plan.without(damaged), self.earlier)
+
+    def reusable(self, work: WorkStore) -> set[str]:
+        """The keys of all the results that this version is made from, and so that the next one may need."""
+        tasks = TaskList(work)
+        self.add_tasks(tasks, {block: list(slots) for block, slots in self.contents.items()})
+        return self.settling_keys.union(tasks.made())
 
     def missing_results(self, tasks: TaskList, stale: Stale) -> set[str]:
         """The keys that the stale slots are filled from, and that the work store lacks."""

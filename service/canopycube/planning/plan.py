@@ -84,6 +84,15 @@ class Plan:
 
     def without(self, damaged: Mapping[str, str]) -> Plan:
         """The plan of the same job with these scenes dropped, if the budget allows."""
+        plan = self._dropping(damaged)
+        plan.check_scenes(CanopyCubeError)
+        return plan
+
+    def check_budget(self, damaged: Mapping[str, str]) -> None:
+        """Raise if dropping these scenes too would overspend the budget."""
+        self._dropping(damaged)._check_budget()
+
+    def _dropping(self, damaged: Mapping[str, str]) -> Plan:
         scenes, unused = [scene for _, scene in self.all_scenes() if scene.id not in damaged], dict(self.passed_over)
         for name in damaged:
             if spare := next((scene for scene in self.stand_ins.get(name, ()) if scene.id in unused), None):
@@ -97,11 +106,9 @@ class Plan:
             job = self.asked.until(last.end)
         references = {epoch.name: self.references[epoch.name] for epoch in job.epochs}
         plan = replace(self, job=job, scenes=_by_epoch(in_order(scenes), job), references=references)
-        plan = replace(plan, damaged=damaged, passed_over=unused)
-        plan.check_scenes(CanopyCubeError)
-        return plan
+        return replace(plan, damaged=damaged, passed_over=unused)
 
-    def check_scenes(self, error: type[CanopyCubeError]) -> None:
+    def _check_budget(self) -> None:
         for table, settings in self.job.imagery.items():
             damaged = {name: reason for name, reason in self.damaged.items() if self.tables[name] == table}
             total = len(damaged) + sum(self.tables[scene.id] == table for _, scene in self.all_scenes())
@@ -111,6 +118,9 @@ class Plan:
                     f"({_first_reasons(damaged)}). Fetch them again, name them in {table}.exclude, or raise "
                     f"{table}.skip_budget."
                 )
+
+    def check_scenes(self, error: type[CanopyCubeError]) -> None:
+        self._check_budget()
         for epoch in self.job.epochs:
             if not self.scenes[epoch.name]:
                 others = _first_reasons(self.damaged or self.passed_over)

@@ -60,5 +60,9 @@ class TaskList:
         """Give one name to many results, so that each task that needs them all waits for one."""
         self.add(HOUSEKEEPING, None, makes=[name], needs=needs)
 
+    def made(self) -> Set[str]:
+        """The keys that the tasks make."""
+        return self._maker_of.keys()
+
     def counts(self) -> Counter[str]:
         return Counter(task.stage for task in self.tasks if task.stage != HOUSEKEEPING)

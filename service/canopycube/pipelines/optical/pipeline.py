@@ -73,6 +73,10 @@ class OpticalPipeline(Pipeline):
         self.earlier = {**self.earlier, "registration": self._registration.notes}
         return self if self._registration.warps == self._fits.warps else OpticalPipeline(self.plan, self.earlier)
 
+    @property
+    def settling_keys(self) -> set[str]:
+        return self._registration.reusable
+
     def sources(self, block: Block) -> dict[str, str]:
         slots = {str(epoch): keys[block] for epoch, keys in enumerate(self._composites.keys)}
         history = self._changes.histories[block]

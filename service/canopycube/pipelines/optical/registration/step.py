@@ -54,6 +54,11 @@ class Registration:
         return [key for key in self._keys() if key not in self.notes]
 
     @property
+    def reusable(self) -> set[str]:
+        """The keys of all results. A new scene is compared with the chips of the old ones."""
+        return {*self._keys(), *(chips for place in self._places.values() for chips in place.scenes)}
+
+    @property
     def warps(self) -> dict[str, Warp]:
         notes = {item.scene.id: self.notes.get(key, {}) for key, item in self._alignments().items()}
         warps = {name: Warp(*note["warp"]) for name, note in notes.items() if "warp" in note}
