@@ -3,6 +3,9 @@
 An adjustment is a curve for each band, shape (band, 2, KNOTS): observed values, and what they become.
 """
 
+import heapq
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +18,7 @@ from canopykernels.neighbourhood import local_max
 KNOTS = 33
 MIN_PIXELS = 1000
 _ENDS = np.array([-32000.0, 32000.0])
+_LOWEST = np.iinfo(np.int16).min
 _QUANTILES = np.linspace(0.005, 0.995, KNOTS - 2)
 # Unchanged pixels lie within this many robust standard deviations of the first principal axis.
 _UNCHANGED_SPREADS = 2.0
@@ -31,7 +35,11 @@ class Overlap(NamedTuple):
     open: NDArray[np.bool_]
 
 
-Overlaps = dict[tuple[int, int], Overlap]
+# Two scenes by their numbers, the lower first.
+Pair = tuple[int, int]
+# Yields the overlap of each pair in turn. A region's overlaps need not fit in memory together.
+ReadOverlaps = Callable[[Sequence[Pair]], Iterable[Overlap]]
+Curves = dict[int, NDArray[np.float64]]
 
 
 def clear_land(observed: NDArray[np.int16], forest: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -58,23 +66,24 @@ def adjusted(bands: NDArray[np.int16], curves: NDArray[np.float64]) -> NDArray[n
     return copy
 
 
-def match_scenes(overlaps: Overlaps, method: str) -> dict[int, NDArray[np.float64]]:
+def match_scenes(pairs: Iterable[Pair], read: ReadOverlaps, method: str) -> Curves:
     """Return the curves of every scene that has an overlap. Scenes are numbered from the master outwards.
 
     Each block of connected scenes is then moved as one, so that its forest lies where the later steps expect it.
+    Each overlap is read twice.
     """
-    curves: dict[int, NDArray[np.float64]] = {}
-    for block in _blocks(overlaps):
-        fitted = _all_at_once(block) if method == "pca" else _one_by_one(block, method)
-        forest = [adjusted(o.first[:, o.forest], fitted[first]) for (first, _), o in block.items()]
-        forest += [adjusted(o.second[:, o.forest], fitted[second]) for (_, second), o in block.items()]
-        pixels = np.concatenate(forest, axis=1)
-        if pixels.shape[1] >= MIN_PIXELS:
-            for band, values in enumerate(pixels):
-                known = values[values != NO_DATA]
-                for curve in fitted.values() if len(known) else ():
-                    curve[band, 1] += spectra.FOREST[band] - np.median(known)
-            curves |= fitted
+    curves: Curves = {}
+    for block in _blocks(sorted(pairs)):
+        fitted = _all_at_once(block, read) if method == "pca" else _one_by_one(block, read, method)
+        counts = _forest_histograms(block, read, fitted)
+        if counts[0].sum() < MIN_PIXELS:
+            continue
+        counts[:, NO_DATA - _LOWEST] = 0
+        for band in np.flatnonzero(counts.any(axis=1)):
+            shift = spectra.FOREST[band] - _median(counts[band])
+            for curve in fitted.values():
+                curve[band, 1] += shift
+        curves |= fitted
     return curves
 
 
@@ -85,26 +94,68 @@ def mean_difference(first: NDArray[np.int16], second: NDArray[np.int16]) -> NDAr
     return np.divide(total, known.sum(axis=1), out=np.full(N_BANDS, np.nan), where=known.any(axis=1))
 
 
-def _blocks(overlaps: Overlaps) -> list[Overlaps]:
-    blocks: list[Overlaps] = []
-    for pair, overlap in sorted(overlaps.items()):
-        joined = [block for block in blocks if any(scene in other for other in block for scene in pair)]
-        blocks = [block for block in blocks if not any(block is other for other in joined)]
-        blocks.append({key: value for block in joined for key, value in block.items()} | {pair: overlap})
-    return blocks
+def _blocks(pairs: list[Pair]) -> list[list[Pair]]:
+    """Group the pairs whose scenes are connected through overlaps."""
+    if not pairs:
+        return []
+    block_of = _components(np.array(pairs), np.max(pairs) + 1)
+    blocks = defaultdict(list)
+    for pair in pairs:
+        blocks[block_of[pair[0]]].append(pair)
+    return list(blocks.values())
 
 
-def _one_by_one(overlaps: Overlaps, method: str) -> dict[int, NDArray[np.float64]]:
+def _components(pairs: NDArray[np.int64], scenes: int) -> NDArray[np.int32]:
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    links = coo_array((np.ones(len(pairs)), tuple(pairs.T.astype(np.int32))), (scenes, scenes))
+    return connected_components(links, directed=False)[1]
+
+
+def _forest_histograms(pairs: list[Pair], read: ReadOverlaps, curves: Curves) -> NDArray[np.int64]:
+    """How often the adjusted forest of these overlaps takes each value from _LOWEST up, shape (band, value)."""
+    counts = np.zeros((N_BANDS, 2**16), np.int64)
+    for pair, overlap in zip(pairs, read(pairs)):
+        for scene, pixels in zip(pair, (overlap.first, overlap.second)):
+            for band, values in enumerate(adjusted(pixels[:, overlap.forest], curves[scene])):
+                np.add.at(counts[band], values.astype(np.int64) - _LOWEST, 1)
+    return counts
+
+
+def _median(counts: NDArray[np.int64]) -> float:
+    """Return the median of the values that a histogram from _LOWEST up counts.
+
+    >>> _median(np.array([1, 0, 1, 0, 0, 2])) - _LOWEST
+    3.5
+    """
+    so_far = counts.cumsum()
+    middle = (so_far[-1] - 1) // 2, so_far[-1] // 2
+    return float(np.searchsorted(so_far, middle, side="right").mean()) + _LOWEST
+
+
+def _one_by_one(pairs: list[Pair], read: ReadOverlaps, method: str) -> Curves:
     """Each scene is matched to its neighbours that are matched already."""
-    sides = {pair: (o.first, o.second) for pair, o in overlaps.items()}
-    sides |= {pair[::-1]: pixels[::-1] for pair, pixels in sides.items()}
-    curves = {min(sides)[0]: np.stack([_line(1, 0)] * N_BANDS)}
-    while waiting := [own for own, other in sides if other in curves and own not in curves]:
-        scene = min(waiting)
-        pairs = [(own, other) for own, other in sorted(sides) if own == scene and other in curves]
-        observed = np.concatenate([sides[pair][0] for pair in pairs], axis=1)
-        target = np.concatenate([adjusted(sides[pair][1], curves[pair[1]]) for pair in pairs], axis=1)
-        curves[scene] = np.stack([_curve(*_both_known(x, y), method) for x, y in zip(observed, target)])
+    neighbours = defaultdict(list)
+    for first, second in pairs:
+        neighbours[first].append(second)
+        neighbours[second].append(first)
+    master = min(neighbours)
+    curves = {master: np.stack([_line(1, 0)] * N_BANDS)}
+    waiting = sorted(neighbours[master])
+    while waiting:
+        if (scene := heapq.heappop(waiting)) in curves:
+            continue
+        matched = sorted(other for other in neighbours[scene] if other in curves)
+        observed, target = [], []
+        for other, overlap in zip(matched, read([(min(scene, other), max(scene, other)) for other in matched])):
+            own, theirs = (overlap.first, overlap.second) if scene < other else (overlap.second, overlap.first)
+            observed.append(own)
+            target.append(adjusted(theirs, curves[other]))
+        bands = zip(np.hstack(observed), np.hstack(target))
+        curves[scene] = np.stack([_curve(*_both_known(x, y), method) for x, y in bands])
+        for other in neighbours[scene]:
+            heapq.heappush(waiting, other)
     return curves
 
 
@@ -126,20 +177,43 @@ def _is_linear(x: NDArray, y: NDArray) -> bool:
     return bool(min(x.std(), y.std()) > 0 and np.corrcoef(x, y)[0, 1] > _MIN_CORRELATION)
 
 
-def _all_at_once(overlaps: Overlaps) -> dict[int, NDArray[np.float64]]:
+def _all_at_once(pairs: list[Pair], read: ReadOverlaps) -> Curves:
     """Gains and offsets that equalize the unchanged pixels of all overlaps, with no master (Du et al. 2001)."""
-    scenes = sorted({scene for pair in overlaps for scene in pair})
-    design = np.array([[(scene == first) - (scene == second) for scene in scenes] for first, second in overlaps], float)
+    scenes, positions = np.unique(pairs, return_inverse=True)
+    moments = np.empty((len(pairs), N_BANDS, 4))
+    for row, overlap in zip(moments, read(pairs)):
+        row[:] = [_moments(*_both_known(x, y)) for x, y in zip(overlap.first, overlap.second)]
     lines = []
     for band in range(N_BANDS):
-        moments = np.array([_moments(*_both_known(o.first[band], o.second[band])) for o in overlaps.values()])
-        used, first_mean, second_mean, log_ratio = moments.T
+        is_used = moments[:, band, 0] > 0
+        _, first_mean, second_mean, log_ratio = moments[is_used, band].T
+        used = positions.reshape(-1, 2)[is_used]
         # The solution of least norm leaves the block's mean gain at one, and so keeps its radiometric resolution.
-        solver = np.linalg.pinv(design * used[:, None])
-        gains = np.exp(solver @ log_ratio)
-        offsets = solver @ ((design < 0) @ gains * second_mean - (design > 0) @ gains * first_mean)
+        solve = _difference_solver(used, len(scenes))
+        gains = np.exp(solve(log_ratio))
+        offsets = solve(gains[used[:, 1]] * second_mean - gains[used[:, 0]] * first_mean)
         lines.append([_line(gain, offset) for gain, offset in zip(gains, offsets)])
-    return dict(zip(scenes, np.stack(lines, axis=1)))
+    return dict(zip(scenes.tolist(), np.stack(lines, axis=1)))
+
+
+def _difference_solver(pairs: NDArray[np.int64], scenes: int) -> Callable[[NDArray], NDArray[np.float64]]:
+    """Return a function from each pair's first minus its second to the scenes' values, by least squares and norm."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.linalg import splu
+
+    places = np.arange(pairs.size, dtype=np.int32) // 2, pairs.ravel().astype(np.int32)
+    design = coo_array((np.tile([1.0, -1.0], len(pairs)), places), (len(pairs), scenes))
+    # Differences leave the level of each connected group open. One scene holds it, until the mean is taken off.
+    group = _components(pairs, scenes)
+    held = np.unique(group, return_index=True)[1].astype(np.int32)
+    normal = design.T @ design + coo_array((np.ones(len(held)), (held, held)), (scenes, scenes))
+    factors = splu(normal.tocsc(), permc_spec="MMD_AT_PLUS_A")
+
+    def solve(differences: NDArray) -> NDArray[np.float64]:
+        values = factors.solve(design.T @ differences)
+        return values - (np.bincount(group, values) / np.bincount(group))[group]
+
+    return solve
 
 
 def _moments(x: NDArray, y: NDArray) -> tuple[float, float, float, float]:

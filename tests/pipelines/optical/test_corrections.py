@@ -2,6 +2,7 @@
 
 import datetime as dt
 import doctest
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -87,12 +88,40 @@ def test_dark_ground_that_no_cloud_can_shade_is_not_shadow(tmp_path, client):
     assert height == pytest.approx(1200, abs=150)
 
 
+def match_scenes(overlaps, method):
+    return matching.match_scenes(overlaps, lambda pairs: map(overlaps.get, pairs), method)
+
+
+@pytest.mark.parametrize("method", ["regression", "pca"])
+def test_many_scenes_are_matched_with_few_overlaps_in_memory(method):
+    rng, scenes = np.random.default_rng(0), 100
+    ground = rng.normal(1500, 400, (6, 1000))
+    gains, offsets = rng.uniform(0.8, 1.2, scenes), rng.uniform(-100, 100, scenes)
+    pairs = [(first, first + step) for step in (1, 7) for first in range(scenes - step)]
+    reads, alive, most_alive = [], weakref.WeakValueDictionary(), 0
+
+    def view(scene):
+        return (ground * gains[scene] + offsets[scene]).astype("int16")
+
+    def read(wanted):
+        nonlocal most_alive
+        for pair in wanted:
+            alive[len(reads)] = first = view(pair[0])
+            reads.append(pair)
+            most_alive = max(most_alive, len(alive))
+            yield matching.Overlap(first, view(pair[1]), np.ones(1000, bool), np.zeros(1000, bool))
+
+    curves = matching.match_scenes(pairs, read, method)
+    assert sorted(reads) == sorted(2 * pairs) and most_alive < 5
+    assert np.ptp([matching.adjusted(view(scene), curves[scene]) for scene in range(scenes)], axis=0).max() < 10
+
+
 @pytest.mark.parametrize("method", ["regression", "histogram", "pca", "unchanged"])
 def test_a_chain_of_scenes_is_matched_and_put_on_the_forest_level(method):
     ground, forest = LAND.reflectance(2019)[:, ::3, ::3], LAND.forest(2019)[::3, ::3].ravel()
     views = [(scenes.noisy(ground, seed) * 10_000).astype("int16").reshape(6, -1) for seed in range(3)]
     overlaps = {pair: matching.Overlap(views[pair[0]], views[pair[1]], forest, ~forest) for pair in ((0, 2), (1, 2))}
-    curves = matching.match_scenes(overlaps, method)
+    curves = match_scenes(overlaps, method)
     first, second = (matching.adjusted(views[scene], curves[scene]) for scene in (0, 1))
     assert matching.mean_difference(views[0][:, forest], views[1][:, forest]).max() > 100
     for land in (forest, ~forest):
@@ -104,7 +133,7 @@ def test_a_chain_of_scenes_is_matched_and_put_on_the_forest_level(method):
 def test_an_overlap_of_unbroken_forest_does_not_flatten_clearings(method):
     rng, everywhere = np.random.default_rng(0), np.ones(5000, bool)
     views = (rng.normal(spectra.FOREST, spectra.FOREST_SPREAD, (5000, 6)).T.astype("int16") for _ in range(2))
-    curves = matching.match_scenes({(0, 1): matching.Overlap(*views, everywhere, ~everywhere)}, method)
+    curves = match_scenes({(0, 1): matching.Overlap(*views, everywhere, ~everywhere)}, method)
     soil = spectra.OPEN_LAND[:1].T.astype("int16")
     np.testing.assert_allclose(matching.adjusted(soil, curves[1]), soil, atol=30)
 
@@ -118,7 +147,7 @@ def test_a_clearing_between_two_dates_does_not_bend_the_unchanged_regression():
     )
     forest[: 30 * LAND.shape_yx[1]], left = False, {}
     for method in ("regression", "unchanged"):
-        curves = matching.match_scenes({(0, 1): matching.Overlap(*sides, forest, ~forest)}, method)
+        curves = match_scenes({(0, 1): matching.Overlap(*sides, forest, ~forest)}, method)
         left[method] = matching.mean_difference(
             *(matching.adjusted(sides[n][:, forest], curves[n]) for n in (0, 1))
         ).max()
