@@ -18,6 +18,7 @@ _HOMES = {
     "SceneError": ("errors", "SceneError"),
     "UnreachableError": ("errors", "UnreachableError"),
     "check_plots": ("plots.checking", "check_plots"),
+    "label": ("server.labelling", "label"),
     "load_job": ("job", "load_job"),
     "open": ("analysis", "open_cube"),
     "run": ("engine", "run"),
@@ -35,6 +36,7 @@ __all__ = [
     "SceneError",
     "UnreachableError",
     "check_plots",
+    "label",
     "load_job",
     "open",
     "run",
@@ -47,6 +49,7 @@ if TYPE_CHECKING:
     from canopycube.errors import BusyError, CancelledError, CanopyCubeError, InputError, SceneError, UnreachableError
     from canopycube.job import Job, load_job
     from canopycube.plots.checking import check_plots
+    from canopycube.server.labelling import label
     from canopycube.sources import Scene, scenes
 else:
     # Hidden from type checkers, which would otherwise accept any misspelt name.

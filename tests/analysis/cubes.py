@@ -109,7 +109,10 @@ def write_cube(path, states, years=YEARS, grid=None, title="planted", names=None
         group = zarr.open_group(session.store, path=layout.group_path(factor))
         for name in layers.keys() & {variable.name for variable in shape.variables_at(factor)}:
             group[name][...] = layers[name][..., ::factor, ::factor]
-    scenes = [{"id": f"scene-{year}", "date": f"{year}-08-01", "epoch": name} for name, year in zip(names, years)]
+    scenes = [
+        {"id": f"scene-{year}", "date": f"{year}-08-01", "epoch": name, "sensor": "OLI"}
+        for name, year in zip(names, years)
+    ]
     job = {"name": title, "work": None, "landsat": {"source": "https://user:secret@127.0.0.1/stac?token=secret"}}
     skipped = [{"id": "broken-scene", "reason": "a band is missing"}]
     layout.write_document(session.store, "inputs", {"job": job | recorded, "scenes": scenes, "skipped_scenes": skipped})

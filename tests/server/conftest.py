@@ -3,6 +3,7 @@ import tomllib
 
 import pytest
 
+from tests.server.browsers import chromium
 from tests.server.services import TOKEN, Service
 
 
@@ -13,6 +14,12 @@ def service(case, client, tmp_path_factory):
     shutil.copytree(case.parent, root / "case")
     with Service(root, "--scheduler", client.scheduler.address, "--max-area", 5000, token=TOKEN) as running:
         yield running
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as launched:
+        yield launched
 
 
 @pytest.fixture

@@ -3,7 +3,6 @@
 import datetime as dt
 import json
 import re
-import shutil
 import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -11,13 +10,14 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 import numpy as np
 import pytest
 import shapely
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 from scipy import ndimage
 
 from canopycube.demo import Landscape, write_demo
 from tests.analysis import cubes
 from tests.analysis.alerts.watched import Watched
 from tests.processes import wait_until
+from tests.server.browsers import watched_page
 from tests.server.services import TOKEN
 from tests.sources.sentinel import Tile, forest, write_safe
 
@@ -30,30 +30,10 @@ _SCREEN_POINT = """async ([lon, lat]) => {
 }"""
 
 
-@pytest.fixture(scope="module")
-def browser():
-    if not (chromium := next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)):
-        pytest.skip("needs Chromium on the PATH, as from `apt-get install chromium`")
-    with sync_playwright() as playwright:
-        expect.set_options(timeout=60_000)
-        # No name resolves, so neither the page nor the browser can leave this machine.
-        yield playwright.chromium.launch(
-            executable_path=chromium, args=["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
-        )
-
-
 @pytest.fixture
 def page(browser, service):
-    """Fails the test if a script breaks, or if the page asks anything of another host."""
-    context = browser.new_context(http_credentials={"username": "", "password": TOKEN}, base_url=service.url)
-    context.set_default_timeout(60_000)
-    opened, faults = context.new_page(), []
-    opened.on("pageerror", faults.append)
-    opened.on("console", lambda message: "Content Security" in message.text and faults.append(message.text))
-    opened.on("request", lambda sent: re.match(r"(blob:)?http://127.0.0.1|data:", sent.url) or faults.append(sent.url))
-    yield opened
-    context.close()
-    assert not faults
+    with watched_page(browser, service.url, TOKEN) as opened:
+        yield opened
 
 
 @pytest.fixture(scope="module")

@@ -19,11 +19,12 @@ Mask = NDArray[np.bool_]
 
 
 class Scale(NamedTuple):
-    """The range of openness that is worth drawing, and the level above which land looks open."""
+    """The range of openness that is worth drawing, and the level above which the map takes land for open, if shown."""
 
     lowest: float
-    boundary: float
+    boundary: float | None
     highest: float
+    forest: float = 0
 
 
 class Loss(NamedTuple):
@@ -35,6 +36,8 @@ class Loss(NamedTuple):
 # In the forest's standard deviations, as views are stored; and in points of forest likelihood, for epochs.
 _DEVIATIONS = Scale(-4, 4, 16)
 _PERCENT = Scale(0, 100 - FOREST_LIKELIHOOD, 100)
+# In shortwave infrared reflectance, from water to bare soil.
+_REFLECTANCE = Scale(0, None, 0.35, forest=0.13)
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,20 @@ def view_history(window: Window, inside: Mask | None = None) -> ViewHistory:
     usable = ~np.isnan(medians)
     mostly_clear = 2 * is_clear.sum(axis=1) >= np.isfinite(openness).sum(axis=1)
     return ViewHistory(dates[usable], medians[usable], mostly_clear[usable], scale, unit, _losses(window, inside))
+
+
+def measured_history(window: Window) -> ViewHistory:
+    """The history of one pixel with nothing that the map decided: no loss, no likelihood and no boundary of forest."""
+    if views := window.reader.read_views(window.box):
+        pixel = views.openness[:, 0, 0], views.is_clear[:, 0, 0]
+        return ViewHistory(views.dates, *pixel, _DEVIATIONS._replace(boundary=None), "views", ())
+    days, swir1, clear_count = (
+        np.array([window.read(name, epoch)[0, 0] for epoch in window.reader.epochs])
+        for name in ("date", "swir1", "clear_count")
+    )
+    seen = np.isfinite(days) & np.isfinite(swir1)
+    unit = "epochs, in shortwave infrared"
+    return ViewHistory(_as_dates(days[seen]), swir1[seen], clear_count[seen] > 0, _REFLECTANCE, unit, ())
 
 
 def _epochs_as_views(window: Window, inside: Mask) -> tuple[NDArray[np.datetime64], NDArray[np.float32], Mask]:

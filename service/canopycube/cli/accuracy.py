@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from typing import Annotated, Any
 
 import typer
@@ -9,6 +10,7 @@ import typer
 from canopycube.cli.output import (
     CubeArgument,
     JsonOption,
+    PortOption,
     SchedulerOption,
     VersionOption,
     print_json,
@@ -55,7 +57,20 @@ def sample(
         return
     print_table(("stratum", "pixels", "points"), strata)
     print(printable(f"Wrote {len(points):,} points of {theme}, {dataset.attrs['version']}, to {target}"))
-    print(f"Fill in `reference` with {', '.join(theme.classes[1:])} or unknown. Then run canopycube assess.")
+    print(f"Run canopycube label, or fill in `reference` with {', '.join(theme.classes[1:])} or unknown.")
+    print("Then run canopycube assess.")
+
+
+def label(
+    cube: CubeArgument,
+    points: Annotated[str, typer.Argument(metavar="SAMPLE", help="A file from sample. Labels are saved into it.")],
+    port: PortOption = 0,
+    browser: Annotated[bool, typer.Option(help="Open the page in a browser, if run from a terminal.")] = True,
+) -> None:
+    """Label a sample's points from their images, in a web page."""
+    from canopycube.server import labelling
+
+    labelling.label(cube, points, port=port, browser=browser and sys.stdout.isatty())
 
 
 def assess(
@@ -105,4 +120,4 @@ def _print_assessment(result: dict[str, Any]) -> None:
     print_table(("map \\ reference", *result["classes"]), ((name, *row.values()) for name, row in matrix.items()))
 
 
-COMMANDS = (sample, assess)
+COMMANDS = (sample, label, assess)

@@ -13,6 +13,7 @@ CubeArgument = Annotated[
 JobArgument = Annotated[str, typer.Argument(metavar="JOB", help="A job file.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON alone.")]
 VersionOption = Annotated[str | None, typer.Option(help="A tag such as v2, or a date. The latest by default.")]
+PortOption = Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free port.")]
 SchedulerOption = Annotated[str | None, typer.Option(help="The address of a dask scheduler to run on.")]
 SetOption = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a job key, as in compute.tile=512.")

@@ -11,6 +11,7 @@ from canopycube.cli.output import (
     CubeArgument,
     JobArgument,
     JsonOption,
+    PortOption,
     SchedulerOption,
     SetOption,
     VersionOption,
@@ -33,7 +34,6 @@ ServerOption = Annotated[
     str | None, typer.Option(metavar="URL", help="The service. CANOPYCUBE_SERVER or http://127.0.0.1:8750 by default.")
 ]
 WaitOption = Annotated[bool, typer.Option("--wait", help="Follow the job to its end.")]
-PortOption = Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free port.")]
 BaseMapOption = Annotated[str | None, typer.Option(metavar="URL", help="XYZ tiles to draw under the map.")]
 CreditOption = Annotated[str, typer.Option(help="The attribution that the base map asks for.")]
 
@@ -88,9 +88,6 @@ def view(
     base_map_credit: CreditOption = "",
 ) -> None:
     """Show a cube on a web map, served to this machine alone."""
-    import threading
-    import webbrowser
-
     from canopycube.cube.versions import read_version
     from canopycube.server import serving
     from canopycube.server.library import cube_id
@@ -102,7 +99,7 @@ def view(
         page = f"{address}/#cube={cube_id(location)}&version={tag}"
         print(f"The map is at {page} (Ctrl-C stops it)", flush=True)
         if browser and sys.stdout.isatty():
-            threading.Thread(target=webbrowser.open, args=(page,), daemon=True).start()
+            serving.open_in_browser(page)
 
     options: dict[str, Any] = {"base_map": base_map, "base_map_credit": base_map_credit, "max_area_km2": 1e9}
     serving.serve(Settings(port=port, token=token_from_environment(), **options), announce, location)

@@ -19,12 +19,13 @@ from canopycube.io.storage import filesystem, is_url, without_secrets
 
 MAX_TEXT_BYTES = 64 * 2**20
 TOTALS = ("total", "totals", "row_total", "column_total", "grand_total", "sum")
+SEPARATORS = "\t;|,"
 _HEADER_WITHIN = 30
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _TIME = re.compile(r"[t ,]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m)?\s*(z|utc|[+-]\d\d(:?\d\d)?)?$")
@@ -114,7 +115,7 @@ def read_text(location: str, limit: int = MAX_TEXT_BYTES) -> str:
 def decode(content: bytes, name: str) -> str:
     """Decode UTF-8, UTF-16 or UTF-32. Bytes that are none of these are read as Windows-1252, with a warning."""
     try:
-        text = content.decode(_encoding(content))
+        text = content.decode(exact_encoding(content))
     except UnicodeDecodeError:
         text = re.sub("[\udc80-\udcff]", _from_code_page, content.decode("utf-8", errors="surrogateescape"))
         logger.warning("%s is not UTF-8, so it is read as Windows-1252; save it as UTF-8 if names look wrong", name)
@@ -128,7 +129,8 @@ def _from_code_page(stray: re.Match[str]) -> str:
     return bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", errors="replace")
 
 
-def _encoding(content: bytes) -> str:
+def exact_encoding(content: bytes) -> str:
+    """The Unicode encoding with its byte order, so that a byte-order mark is decoded like any character."""
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding
@@ -158,7 +160,7 @@ def parse_table(text: str, name: str, rank: HeaderRank) -> Table:
     try:
         scores = {
             separator: max((_score(record, rank) for record in _records(start, separator)), default=())
-            for separator in "\t;|,"
+            for separator in SEPARATORS
         }
         # A quotation that is never closed swallows every later row, and this last line with them.
         *records, (_, last) = _records(f"{text}\n\0", max(scores, key=scores.__getitem__))
@@ -179,10 +181,17 @@ def _records(text: str, separator: str) -> Iterator[_Record]:
     csv.field_size_limit(MAX_TEXT_BYTES)
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     for record in reader:
-        cells = [cell.strip().strip("\u200b\ufeff") for cell in record]
-        is_comment = bool(cells) and cells[0].startswith("#") and not any(cells[1:])
-        if any(cells) and not is_comment:
+        cells = list(map(clean_cell, record))
+        if any(cells) and not is_comment(cells):
             yield reader.line_num, cells
+
+
+def clean_cell(cell: str) -> str:
+    return cell.strip().strip("\u200b\ufeff")
+
+
+def is_comment(cells: list[str]) -> bool:
+    return bool(cells) and cells[0].startswith("#") and not any(cells[1:])
 
 
 def _score(record: _Record, rank: HeaderRank) -> tuple[int, ...]:

@@ -1,6 +1,5 @@
 """The routes that list a cube's alerts, and show one with its images."""
 
-import base64
 import json
 import threading
 from functools import lru_cache
@@ -12,6 +11,7 @@ from fastapi import APIRouter, Query
 from canopycube.analysis import open_cube
 from canopycube.analysis.alerts.finding import Alerts, find_alerts
 from canopycube.analysis.alerts.images import Chip, alert_images
+from canopycube.analysis.maps.chart import data_url
 from canopycube.analysis.objects.polygons import in_degrees
 from canopycube.errors import InputError
 from canopycube.io.spreadsheets import as_records
@@ -75,4 +75,4 @@ def alert_routes(library: Library, max_area_km2: float, turns: threading.Semapho
 def _embedded(chip: Chip | None) -> dict[str, Any] | None:
     if chip is None:
         return None
-    return {"day": chip.day, "image": "data:image/png;base64," + base64.b64encode(chip.png).decode()}
+    return {"day": chip.day, "image": data_url(chip.png)}

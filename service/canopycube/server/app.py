@@ -6,23 +6,20 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from fastapi import APIRouter, Depends, FastAPI, Request, Response
+from fastapi import APIRouter, Depends, FastAPI, Response
 from fastapi.concurrency import run_in_threadpool
-from fastapi.exceptions import RequestValidationError
-from fastapi.responses import FileResponse, JSONResponse
+from fastapi.responses import FileResponse
 from fastapi.security import HTTPBearer
 from fastapi.staticfiles import StaticFiles
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Gauge, generate_latest
 from xstatic.pkg import leaflet
 
 import canopycube
-from canopycube.errors import CanopyCubeError
 from canopycube.io.confinement import confine
 from canopycube.io.storage import resolve, without_secrets
 from canopycube.server.cluster import SharedCluster
 from canopycube.server.cube_routes import cube_routes
-from canopycube.server.errors import STATUSES
-from canopycube.server.guard import Guard
+from canopycube.server.guarded import STATIC, guarded_app
 from canopycube.server.intake import Intake
 from canopycube.server.job_routes import job_routes
 from canopycube.server.library import Library
@@ -34,7 +31,6 @@ from canopycube.server.runner import Runner
 from canopycube.server.settings import Settings
 from canopycube.server.store import Store
 
-_STATIC = Path(__file__).parent / "static"
 # This only documents the token. The guard checks it.
 _SHARED: dict[str, Any] = {
     "dependencies": [Depends(HTTPBearer(auto_error=False))],
@@ -83,11 +79,8 @@ def _app(
     cluster: SharedCluster | None,
     lifespan: Any = None,
 ) -> FastAPI:
-    app = FastAPI(title="canopycube", version=canopycube.__version__, docs_url=None, redoc_url=None, lifespan=lifespan)
-    app.add_middleware(Guard, settings=settings)
+    app = guarded_app(settings, lifespan)
     app.add_middleware(Measured, registry=registry)
-    for kind in (CanopyCubeError, RequestValidationError):
-        app.add_exception_handler(kind, _refuse)
 
     @app.get("/health", tags=["service"])
     async def health() -> dict[str, str]:
@@ -96,7 +89,6 @@ def _app(
 
     app.include_router(_service_routes(settings, registry, offers), **_SHARED)
     app.include_router(cube_routes(library, settings.max_area_km2), **_SHARED)
-    app.mount("/static", StaticFiles(directory=_STATIC))
     app.mount("/leaflet", StaticFiles(directory=leaflet.BASE_DIR))
     app.mount("/swagger", StaticFiles(directory=_package_folder("fastapi_swagger") / "resources"))
     return app
@@ -107,11 +99,11 @@ def _service_routes(settings: Settings, registry: CollectorRegistry, offers: dic
 
     @routes.get("/", include_in_schema=False)
     async def page() -> Response:
-        return FileResponse(_STATIC / "index.html")
+        return FileResponse(STATIC / "index.html")
 
     @routes.get("/docs", include_in_schema=False)
     async def docs() -> Response:
-        return FileResponse(_STATIC / "docs.html")
+        return FileResponse(STATIC / "docs.html")
 
     @routes.get("/about")
     async def about() -> dict[str, Any]:
@@ -125,17 +117,6 @@ def _service_routes(settings: Settings, registry: CollectorRegistry, offers: dic
         return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
 
     return routes
-
-
-def _refuse(request: Request, error: Exception) -> Response:
-    """The one place where errors become statuses."""
-    if isinstance(error, RequestValidationError):
-        faults = (f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}" for fault in error.errors()[:5])
-        status, message = 422, f"{'; '.join(faults)}. /docs describes the requests."
-    else:
-        status, message = next(status for kind, status in STATUSES if isinstance(error, kind)), str(error)
-    detail = without_secrets(message[:4000]).encode(errors="replace").decode()
-    return JSONResponse({"detail": detail}, status, {"retry-after": "30"} if status == 429 else None)
 
 
 def _package_folder(name: str) -> Path:

@@ -2,7 +2,12 @@
 
 import logging
 import socket
-from collections.abc import Callable
+import threading
+import time
+import webbrowser
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from urllib.parse import urlsplit
 
 import uvicorn
@@ -18,16 +23,45 @@ _GRACE_SECONDS = 5
 
 def serve(settings: Settings, announce: Callable[[str], None], cube: str | None = None) -> None:
     """Run until interrupted. With `cube`, show that alone and take no jobs. `announce` gets the address."""
-    _check(settings)
-    with _listen(settings.host, settings.port) as listener:
+    with listening(settings) as (listener, address):
         app = _build(settings, cube)
         log_as_json(logging.WARNING if cube else logging.INFO)
+        announce(address)
+        _server(app).run([listener])
+
+
+@contextmanager
+def listening(settings: Settings) -> Iterator[tuple[socket.socket, str]]:
+    """Check the settings and take the port. Yields its socket and its URL."""
+    _check(settings)
+    with _listen(settings.host, settings.port) as listener:
         host = f"[{settings.host}]" if ":" in settings.host else settings.host
-        announce(f"http://{host}:{listener.getsockname()[1]}")
-        config = uvicorn.Config(
-            app, log_config=None, access_log=False, ws="none", lifespan="on", timeout_graceful_shutdown=_GRACE_SECONDS
-        )
-        uvicorn.Server(config).run([listener])
+        yield listener, f"http://{host}:{listener.getsockname()[1]}"
+
+
+def serve_from_thread(app: FastAPI, listener: socket.socket) -> None:
+    """Run until interrupted, even where this thread has an event loop already, as in a notebook."""
+    server = _server(app)
+    with ThreadPoolExecutor(1) as thread:
+        running = thread.submit(server.run, [listener])
+        try:
+            # On Windows, Ctrl-C does not end a wait that has no limit.
+            while not running.done():
+                time.sleep(0.1)
+        finally:
+            server.should_exit = True
+        running.result()
+
+
+def open_in_browser(page: str) -> None:
+    threading.Thread(target=webbrowser.open, args=(page,), daemon=True).start()
+
+
+def _server(app: FastAPI) -> uvicorn.Server:
+    config = uvicorn.Config(
+        app, log_config=None, access_log=False, ws="none", lifespan="on", timeout_graceful_shutdown=_GRACE_SECONDS
+    )
+    return uvicorn.Server(config)
 
 
 def _build(settings: Settings, cube: str | None) -> FastAPI:

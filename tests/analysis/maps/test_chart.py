@@ -26,7 +26,6 @@ def test_a_cube_without_views_is_charted_by_epoch(cube):
     assert list(heights) == ["2010-08-01", "2018-08-01", "2020-08-01"]
     assert heights["2010-08-01"] == heights["2018-08-01"] < heights["2020-08-01"]
     assert "Lost between 2018-08-01 and 2020-08-01" in views_chart(history)
-    assert "Lost" not in views_chart(history, with_loss=False)
 
 
 def test_a_place_is_charted_by_the_pixels_inside_it(cube):

@@ -1,28 +1,21 @@
 """Accuracy and unbiased areas, from a labelled sample of a cube or from a table of counts."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
-from odc.geo.geobox import GeoBox
 
 from canopycube.analysis.accuracy.estimators import StratifiedSample, estimate
-from canopycube.analysis.accuracy.labels import UNKNOWN, plain, read_labels, read_sample
-from canopycube.analysis.accuracy.strata import OUTSIDE, Census, Theme
-from canopycube.analysis.readers import steps
+from canopycube.analysis.accuracy.labels import UNKNOWN, UNLABELLED, label_choices, read_labels, read_sample
+from canopycube.analysis.accuracy.points import check_strata, drawn_from, labelling_order, look_up, pixels_of
+from canopycube.analysis.accuracy.strata import Census, Theme
 from canopycube.analysis.stored import open_marked, unit_warnings
-from canopycube.analysis.windows import Window, grid_of, map_windows, window_edges
+from canopycube.analysis.windows import grid_of
 from canopycube.cube.versions import VersionChoice
 from canopycube.errors import InputError
-from canopycube.geo.areas import pixel_hectares
-from canopycube.geo.boxes import Box
-from canopycube.io.files import file_name, stat
 from canopycube.io.plot_columns import words_of
 from canopycube.io.spreadsheets import amounts, read_rows, whole_numbers
-from canopycube.io.storage import resolve
 from canopycube.io.text import TOTALS, Row, normal_key
 
 _ADVISED_POINTS = 20
@@ -33,51 +26,30 @@ _DESCRIPTIONS |= {"ha", "hectares", "km2", "class", "classe", "clase", "weight",
 def assess_sample(location: str, sample: str, version: VersionChoice = None) -> dict[str, Any]:
     """Assess a version with a labelled sample. The strata are always those of the version that it was drawn from."""
     rows = read_sample(sample)
-    drawn_from = open_marked(location, _the_one(rows, "version"))
-    kind, _, step = _the_one(rows, "layer").partition(" ")
-    dim = "epoch" if kind.lower() == "cover" else "period"
-    names = steps(drawn_from, dim)
-    axis = {dim: next((name for name in names if step not in names and plain(name) == plain(step)), step)}
-    theme = Theme.chosen(drawn_from, **axis).with_disagreement(drawn_from, _differences(rows, sample))
-    design = Census.taken(drawn_from, theme)
+    cube, theme = drawn_from(location, rows, sample)
+    design = Census.taken(cube, theme)
     if version is None:
         return assess_rows(rows, design, design)
     assessed = open_marked(location, version)
+    axis = {"epoch" if theme.kind == "cover" else "period": theme.step}
     return assess_rows(rows, design, Census.taken(assessed, Theme.chosen(assessed, **axis)))
 
 
-def _differences(rows: Sequence[Row], sample: str) -> str | None:
-    """The map of differences that gave a stratum: beside the sample, or else where it was when that was drawn."""
-    if not (recorded := rows[0].get("compared")):
-        return None
-    name = file_name(recorded.replace("\\", "/"))
-    for location in (f"{resolve(sample).rpartition('/')[0]}/{name}", recorded):
-        if stat(location):
-            return location
-    raise InputError(f"The sample's strata come from {recorded}, which is gone. Put {name} beside the sample.")
-
-
-def assess_rows(rows: Sequence[Row], design: Census, assessed: Census) -> dict[str, Any]:
+def assess_rows(rows: Sequence[Row], design: Census, assessed: Census, *, allow_gaps: bool = False) -> dict[str, Any]:
+    """A sample may be unfinished if it is being labelled in its random order, or with `allow_gaps`."""
     theme = design.theme
     rows, reference, notes = read_labels(rows, theme)
-    numbers = whole_numbers(rows, ("row", "col", "points"))
-    pixels = _pixels(rows, numbers[:, :2], grid_of(design.cube))
-    mapped, stratum, hectares = _look_up(design.cube, theme, pixels)
-    for row, code in zip(rows, stratum):
-        if code == OUTSIDE or plain(row["stratum"]) != plain(theme.strata[code]):
-            raise InputError(
-                f"Point {row['id']} is not in the stratum {row['stratum']!r} of this cube. Give the cube that the "
-                "sample was drawn from, and change no column but `reference`."
-            )
+    pixels = pixels_of(rows, grid_of(design.cube))
+    mapped, stratum, hectares = look_up(design.cube, theme, pixels)
+    check_strata(rows, stratum, theme)
     if assessed is not design:
-        mapped = _look_up(assessed.cube, theme, pixels)[0]
-    known, present = reference != UNKNOWN, np.flatnonzero(design.sizes)
+        mapped = look_up(assessed.cube, theme, pixels)[0]
+    warnings = notes + unit_warnings(design.cube) + _unfinished(rows, pixels, reference, theme, allow_gaps)
+    known, present = ~np.isin(reference, (UNKNOWN, UNLABELLED)), np.flatnonzero(design.sizes)
     counts = np.bincount(stratum[known], minlength=len(theme.strata))
-    warnings = notes + unit_warnings(design.cube)
     warnings += _check_counts({theme.strata[s]: int(counts[s]) for s in present if counts[s] < design.sizes[s]})
-    if (drawn := numbers[:, 2].max()) > known.sum():
-        left_out = f"{drawn - known.sum()} of the {drawn} points are missing or unknown"
-        warnings.append(f"{left_out}. The estimates are biased if those differ from the rest of their stratum.")
+    left_out = _left_out(rows, reference, stratum, hectares, design)
+    warnings += _left_out_warnings(left_out)
     sample = StratifiedSample(
         stratum=np.searchsorted(present, stratum[known]),
         mapped=np.array(theme.classes)[np.maximum(mapped[known], 0)],
@@ -88,7 +60,57 @@ def assess_rows(rows: Sequence[Row], design: Census, assessed: Census) -> dict[s
         finite=True,
     )
     result = _result(sample, theme.classes[1:], assessed.mapped_ha, sum(design.mapped_ha.values()), warnings)
-    return result | {"layer": str(theme), "version": assessed.cube.attrs["version"]}
+    return result | left_out | {"layer": str(theme), "version": assessed.cube.attrs["version"]}
+
+
+def _unfinished(
+    rows: Sequence[Row], pixels: NDArray[np.int64], reference: NDArray[np.str_], theme: Theme, allow_gaps: bool
+) -> list[str]:
+    """Points that were picked for labelling, such as the easy ones or the top of a sorted file, are no sample."""
+    waiting = np.flatnonzero(reference == UNLABELLED)
+    if not waiting.size:
+        return []
+    done = len(rows) - len(waiting)
+    progress = f"Only {done:,} of {len(rows):,} points are labelled so far"
+    if done and (reference[labelling_order(rows, pixels)[:done]] != UNLABELLED).all():
+        return [f"{progress}. They are a random part of the sample, and the intervals narrow as you label the rest."]
+    if allow_gaps:
+        return [f"{progress}, and not in the random order. The estimates may be biased until you label the rest."]
+    more = f", and {len(waiting) - 1:,} more points need one too" if len(waiting) > 1 else ""
+    raise InputError(
+        f"Point {rows[waiting[0]]['id']} has no reference{more}. "
+        f"Run canopycube label, or write one of: {', '.join(label_choices(theme))}."
+    )
+
+
+def _left_out(
+    rows: Sequence[Row], reference: NDArray[np.str_], stratum: NDArray[np.int64], hectares: NDArray, design: Census
+) -> dict[str, Any]:
+    """How many points give no class, and how much land those that could not be told stand for."""
+    drawn = max(int(whole_numbers(rows, ("row", "col", "points"))[:, 2].max()), len(rows))
+    is_unknown, is_labelled = reference == UNKNOWN, reference != UNLABELLED
+    tried = np.bincount(stratum[is_labelled], minlength=len(design.sizes))
+    own = stratum[is_unknown]
+    return {
+        "drawn_points": drawn,
+        "unknown_points": int(is_unknown.sum()),
+        "unlabelled_points": int((~is_labelled).sum()),
+        "missing_points": drawn - len(rows),
+        "unknown_ha": float((hectares[is_unknown] * design.sizes[own] / tried[own]).sum()),
+    }
+
+
+def _left_out_warnings(left_out: dict[str, Any]) -> list[str]:
+    unknown, missing = left_out["unknown_points"], left_out["missing_points"]
+    if not unknown + missing:
+        return []
+    causes = [f"{unknown:,} that could not be told, standing for {left_out['unknown_ha']:,.1f} ha"] * bool(unknown)
+    causes += [f"{missing:,} missing from the file"] * bool(missing)
+    return [
+        f"The estimates leave out {unknown + missing:,} of the {left_out['drawn_points']:,} points: "
+        f"{', and '.join(causes)}. They are biased if those differ from the rest of their stratum, and the intervals "
+        "do not allow for that."
+    ]
 
 
 def assess_counts(location: str) -> dict[str, Any]:
@@ -202,39 +224,3 @@ def _check_counts(points: dict[str, int]) -> list[str]:
             raise InputError(f"The stratum {name!r} has {count} labelled points. Label at least 2 in every stratum.")
     few = ", ".join(name for name, count in points.items() if count < _ADVISED_POINTS)
     return [f"Intervals may be too narrow, with under {_ADVISED_POINTS} points in each of: {few}."] if few else []
-
-
-def _pixels(rows: Sequence[Row], places: NDArray[np.int64], grid: GeoBox) -> NDArray[np.int64]:
-    seen: dict[tuple[int, int], str] = {}
-    for row, pixel in zip(rows, map(tuple, places.tolist())):
-        if pixel in seen:
-            raise InputError(f"Points {seen[pixel]} and {row['id']} are the same pixel. Remove the repeated row.")
-        if pixel[0] >= grid.height or pixel[1] >= grid.width:
-            raise InputError(f"Point {row['id']} lies outside this cube. Give the cube that the sample was drawn from.")
-        seen[pixel] = row["id"]
-    return np.array(list(seen))
-
-
-def _look_up(cube: xr.Dataset, theme: Theme, pixels: NDArray[np.int64]) -> tuple[NDArray, NDArray, NDArray]:
-    """The class, stratum and hectares of each pixel."""
-    cells = [np.searchsorted(window_edges(cube, dim), pixels[:, axis], side="right") for axis, dim in enumerate("yx")]
-    _, home = np.unique(cells[0] * (cells[1].max() + 1) + cells[1], return_inverse=True)
-    groups = [np.flatnonzero(home == index) for index in range(home.max() + 1)]
-    boxes = [Box.of(*pixels[group].min(axis=0), *pixels[group].max(axis=0) + 1) for group in groups]
-    work = ((box, pixels[group]) for box, group in zip(boxes, groups))
-    found = np.concatenate(list(map_windows(cube, partial(_describe, grid_of(cube), theme), work)))
-    mapped, stratum, hectares = found[np.argsort(np.concatenate(groups))].T
-    return mapped.astype("int64"), stratum.astype("int64"), hectares
-
-
-def _describe(grid: GeoBox, theme: Theme, window: Window, pixels: NDArray[np.int64]) -> NDArray[np.float64]:
-    at = pixels[:, 0] - window.box[0].start, pixels[:, 1] - window.box[1].start
-    return np.column_stack([layer[at] for layer in (*theme.classify(window), pixel_hectares(grid[window.box]))])
-
-
-def _the_one(rows: Sequence[Row], column: str) -> str:
-    values = {normal_key(row[column]): " ".join(row[column].split()) for row in rows}
-    if len(values) != 1 or "" in values:
-        found = ", ".join(map(repr, list(values.values())[:3])) or "nothing"
-        raise InputError(f"The sample's `{column}` holds {found}. Give the rows of one sample, as they were drawn.")
-    return next(iter(values.values()))

@@ -10,8 +10,9 @@ from canopycube.errors import InputError
 from canopycube.io.spreadsheets import read_rows
 from canopycube.io.text import TOTALS, Row, normal_key
 
-UNKNOWN = "unknown"
-_REQUIRED = ("id", "layer", "version", "row", "col", "points", "stratum")
+UNKNOWN, UNLABELLED = "unknown", ""
+REFERENCE = "reference"
+REQUIRED = ("id", "layer", "version", "row", "col", "points", "stratum")
 # Collect Earth Online puts one of these before each column that was uploaded with the plots or their samples.
 _UPLOADED = ("pl_", "smpl_")
 _PLOT_ID = "plotid"
@@ -19,15 +20,19 @@ _MAPS_OWN = ("map", "stratum")
 
 
 def read_sample(location: str) -> list[Row]:
-    if not (rows := [row for row in read_rows(location, _REQUIRED, _as_drawn) if normal_key(row["id"]) not in TOTALS]):
+    return points_among(read_rows(location, REQUIRED, as_drawn))
+
+
+def points_among(table: Sequence[Row]) -> list[Row]:
+    if not (rows := [row for row in table if normal_key(row["id"]) not in TOTALS]):
         raise InputError("The sample has no rows. Give the points that `canopycube sample` drew, with their labels.")
     return rows
 
 
-def _as_drawn(header: list[str]) -> list[str]:
+def as_drawn(header: list[str]) -> list[str]:
     """Give columns back the names that they were drawn with."""
     names = list(header)
-    for column in (*_REQUIRED, "map", "compared"):
+    for column in (*REQUIRED, "map", "compared"):
         spellings = [prefix + column for prefix in _UPLOADED] + [column] + [_PLOT_ID, "plot_id"] * (column == "id")
         found = next((spelling for spelling in spellings if spelling in header), column)
         if found != column:
@@ -36,41 +41,51 @@ def _as_drawn(header: list[str]) -> list[str]:
     return names
 
 
+def label_choices(theme: Theme) -> list[str]:
+    return [name for name in theme.classes if name != UNOBSERVED] + [UNKNOWN]
+
+
 def read_labels(rows: Sequence[Row], theme: Theme) -> tuple[list[Row], NDArray[np.str_], list[str]]:
-    """Return a row for each point, each point's class or UNKNOWN, and notes on how they were read."""
-    choices = [name for name in theme.classes if name != UNOBSERVED] + [UNKNOWN]
-    words = {plain(name): name for name in choices}
+    """Return a row for each point, each point's class or UNKNOWN or UNLABELLED, and notes on how they were read."""
+    words = _words(theme)
     codes = {f"{code}{end}": name for code, name in enumerate(theme.classes) if code for end in ("", ".0")}
-    spellings = words | codes if theme.kind == "change" else words
-    answers, notes = _answers(rows, words)
+    spellings = words | {"": UNLABELLED} | (codes if theme.kind == "change" else {})
+    column, answers = _answers(rows, words)
+    notes = [f"The labels are taken from the column {column!r}."] * ("referen" not in column)
     # An interpreter flags a plot that cannot be told, and gives no answer.
     answers = [answer or UNKNOWN * (row.get("flagged", "").lower() == "true") for row, answer in zip(rows, answers)]
     if wrong := [(row, answer) for row, answer in zip(rows, answers) if plain(answer) not in spellings]:
         first, answer = wrong[0]
-        found = f"the reference {answer!r}" if answer else "no reference"
-        more = f", and {len(wrong) - 1} more points need one too" if len(wrong) > 1 else ""
-        raise InputError(f"Point {first['id']} has {found}{more}. Write one of: {', '.join(choices)}.")
+        more = f", and {len(wrong) - 1} more points have other words" if len(wrong) > 1 else ""
+        choices = ", ".join(label_choices(theme))
+        raise InputError(f"Point {first['id']} has the reference {answer!r}{more}. Write one of: {choices}.")
     labels = [spellings[plain(answer)] for answer in answers]
     points, labels = _agreed(rows, labels) if "flagged" in rows[0] else (list(rows), labels)
     return points, np.array(labels), notes
 
 
-def _answers(rows: Sequence[Row], words: dict[str, str]) -> tuple[list[str], list[str]]:
-    """The column `reference`; or, where that is empty, the answers to the one question that has the classes."""
-    if any(row.get("reference") for row in rows):
-        return [row["reference"] for row in rows], []
+def label_column(rows: Sequence[Row], theme: Theme) -> str:
+    """The column from which `read_labels` takes the labels. The sample may lack it."""
+    return _answers(rows, _words(theme))[0]
+
+
+def _words(theme: Theme) -> dict[str, str]:
+    return {plain(name): name for name in label_choices(theme)} | {plain("cannot tell"): UNKNOWN}
+
+
+def _answers(rows: Sequence[Row], words: dict[str, str]) -> tuple[str, list[str]]:
+    """The column `reference`; or, where that is empty, the one question that has the classes. Then its answers."""
+    if any(row.get(REFERENCE) for row in rows):
+        return REFERENCE, [row[REFERENCE] for row in rows]
     questions = {
         column: [row[column] for row in rows]
         for column in rows[0]
-        if not column.endswith(_MAPS_OWN) and any(plain(row[column]) in words for row in rows)
+        if not column.endswith(_MAPS_OWN) and any(plain(cell) in words for cell in {row[column] for row in rows})
     }
     questions = questions or _from_shares(rows, words)
     if len(questions) > 1:
         raise InputError(f"The columns {', '.join(questions)} all hold labels. Name the right one `reference`.")
-    if not questions:
-        return [""] * len(rows), []
-    ((question, answers),) = questions.items()
-    return answers, [f"The labels are taken from the column {question!r}."] * ("referen" not in question)
+    return next(iter(questions.items()), (REFERENCE, [UNLABELLED] * len(rows)))
 
 
 def _from_shares(rows: Sequence[Row], words: dict[str, str]) -> dict[str, list[str]]:
@@ -91,10 +106,10 @@ def _agreed(rows: Sequence[Row], labels: list[str]) -> tuple[list[Row], list[str
     points: dict[tuple[str, str], tuple[Row, str]] = {}
     for row, label in zip(rows, labels):
         key = row["row"], row["col"]
-        earlier = points[key][1] if key in points else UNKNOWN
-        if earlier == UNKNOWN:
+        earlier = points[key][1] if key in points else UNLABELLED
+        if earlier == UNLABELLED or (earlier == UNKNOWN and label != UNLABELLED):
             points[key] = row, label
-        elif label not in (earlier, UNKNOWN):
+        elif label not in (earlier, UNKNOWN, UNLABELLED):
             raise InputError(f"Point {row['id']} is labelled both {earlier} and {label}. Keep the right row alone.")
     return [row for row, _ in points.values()], [label for _, label in points.values()]
 

@@ -3,9 +3,12 @@
 The chart has no script, style sheet or font, so it can stand in any page, and holds no text of the user's.
 """
 
+import base64
 import datetime as dt
 import io
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -26,26 +29,37 @@ _MOST_TICKS = 6
 # In pixels of the cube. With less around it, a clearing cannot be told from the pattern of the land.
 _LEAST_CHIP_SIDE = 40
 _CHIP_SIDE = 280
+_MEASURED, _SPAN = "#27486b", "#e4ebf3"
 
 
-def views_chart(history: ViewHistory, *, with_loss: bool = True, since: dt.date | None = None) -> str:
+class Span(NamedTuple):
+    """`title` is the product's own word, never a user's."""
+
+    title: str
+    start: np.datetime64
+    end: np.datetime64
+
+
+def views_chart(history: ViewHistory, *, since: dt.date | None = None, spans: Sequence[Span] = ()) -> str:
     """Draw how open a place looked in each view, as an SVG element that fills the width it is given.
 
     Parameters
     ----------
-    with_loss : bool
-        Shade the days between which forest was lost. Leave it out for someone who labels without seeing the map.
     since : date, optional
         A day to mark, such as a cut-off.
+    spans : list of Span, optional
+        Days to shade, such as the epochs that someone is asked about.
     """
-    losses = history.losses if with_loss else ()
+    losses = history.losses
     marked = [] if since is None else [np.datetime64(since, "D")]
     days = [*history.dates, *marked, *(day for loss in losses for day in (loss.last_forest, loss.first_seen))]
+    days += [day for span in spans for day in (span.start, span.end)]
     summary = "; ".join([f"{len(history.dates)} {history.unit}", *map(_describe, losses)])
     parts = [_text(_WIDTH / 2, _HEIGHT / 2, "No usable view", anchor="middle")]
     if len(history.dates):
         time = _TimeAxis(min(days), max(days))
-        parts = [*(_loss_band(loss, time) for loss in losses), *_frame(history, time), *_points(history, time)]
+        parts = [*(_span_band(span, time) for span in spans), *(_loss_band(loss, time) for loss in losses)]
+        parts += [*_frame(history, time), *_points(history, time)]
         parts += [_text(_RIGHT, 12, _describe(loss), anchor="end", colour=_LOSS_TEXT) for loss in losses[-1:]]
         parts += [_line(time.x(day), _TOP, time.x(day), _BOTTOM, _QUIET, dashed=True) for day in marked]
         parts += [_text(time.x(day), _TOP + 10, f"&#160;{day}", anchor=time.inward(day)) for day in marked]
@@ -86,15 +100,24 @@ def _loss_band(loss: Loss, time: _TimeAxis) -> str:
     return f'<rect {place} fill="{LOSS}" opacity="0.25"/>' + _line(end, _TOP, end, _BOTTOM, LOSS)
 
 
+def _span_band(span: Span, time: _TimeAxis) -> str:
+    start, end = time.x(span.start), time.x(span.end)
+    place = f'x="{start:.1f}" y="{_TOP}" width="{end - start:.1f}" height="{_BOTTOM - _TOP}"'
+    title = _text(min((start + end) / 2, _WIDTH - 20), _TOP - 5, span.title, anchor="middle")
+    return f'<rect {place} fill="{_SPAN}" stroke="#fff"/>' + title
+
+
 def _frame(history: ViewHistory, time: _TimeAxis) -> list[str]:
     """The axes, the level that parts forest from open land, and the key."""
-    boundary = _y(history, history.scale.boundary)
-    parts = [
-        _line(_LEFT, _BOTTOM, _RIGHT, _BOTTOM, _LINE),
-        _line(_LEFT, boundary, _RIGHT, boundary, _LINE, dashed=True),
-    ]
-    parts.append(_text(_LEFT - 5, (_TOP + boundary) / 2 + 4, "open", anchor="end"))
-    parts.append(_text(_LEFT - 5, (_BOTTOM + boundary) / 2 + 4, "forest", anchor="end"))
+    parts = [_line(_LEFT, _BOTTOM, _RIGHT, _BOTTOM, _LINE)]
+    if history.scale.boundary is None:
+        open_at, forest_at = _TOP + 8.0, _y(history, history.scale.forest)
+    else:
+        boundary = _y(history, history.scale.boundary)
+        open_at, forest_at = (_TOP + boundary) / 2, (_BOTTOM + boundary) / 2
+        parts.append(_line(_LEFT, boundary, _RIGHT, boundary, _LINE, dashed=True))
+    parts.append(_text(_LEFT - 5, open_at + 4, "open", anchor="end"))
+    parts.append(_text(_LEFT - 5, forest_at + 4, "forest", anchor="end"))
     for tick in time.ticks():
         x = time.x(tick.astype("datetime64[D]"))
         parts.append(_line(x, _BOTTOM, x, _BOTTOM + 4, _LINE))
@@ -107,7 +130,8 @@ def _points(history: ViewHistory, time: _TimeAxis) -> list[str]:
     radius = 3.5 if len(history.dates) < 60 else 2.2
     points = []
     for day, openness, is_clear in zip(history.dates, history.openness.tolist(), history.is_clear):
-        colour = LOSS if openness > history.scale.boundary else FOREST
+        boundary = history.scale.boundary
+        colour = _MEASURED if boundary is None else LOSS if openness > boundary else FOREST
         place = f'cx="{time.x(day):.1f}" cy="{_y(history, openness):.1f}" r="{radius}"'
         paint = f'stroke="{colour}" fill="{colour if is_clear else "#fff"}"'
         points.append(f"<circle {place} {paint}><title>{day}</title></circle>")
@@ -136,13 +160,13 @@ def chip_box(subject: Box) -> Box:
     return Box.of(top, left, top + side, left + side)
 
 
-def image_chip(window: Window, epoch: str, outline: shapely.Geometry | None = None) -> bytes:
+def image_chip(window: Window, epoch: str, outline: shapely.Geometry | None = None, *, side: int = _CHIP_SIDE) -> bytes:
     """Draw an epoch's composite in false colour as a small PNG, grey where nothing was seen.
 
-    `outline` is in columns and rows of the cube, and is drawn on top.
+    `outline` is in columns and rows of the cube, and is drawn on top. `side` is that of the picture.
     """
     height, width = window.box.shape
-    zoom = _CHIP_SIDE / max(height, width)
+    zoom = side / max(height, width)
     size = max(round(width * zoom), 1), max(round(height * zoom), 1)
     painted = Image.fromarray(false_colour({band: window.read(band, epoch) for band in FALSE_COLOUR_BANDS}))
     chip = Image.new("RGBA", size, UNOBSERVED)
@@ -154,3 +178,7 @@ def image_chip(window: Window, epoch: str, outline: shapely.Geometry | None = No
     encoded = io.BytesIO()
     chip.convert("RGB").save(encoded, "PNG")
     return encoded.getvalue()
+
+
+def data_url(png: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(png).decode()

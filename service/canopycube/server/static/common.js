@@ -15,6 +15,12 @@ export const problem = (error) => element("p", { className: "problem", role: "al
 /** An SVG that the service drew, which holds no text of a user's. */
 export const drawing = (svg) => new DOMParser().parseFromString(svg, "image/svg+xml").documentElement;
 
+export function legendEntry([label, colour]) {
+  const swatch = element("i");
+  swatch.style.background = colour;
+  return element("li", {}, swatch, label);
+}
+
 export function table(header, rows) {
   const line = (tag, cells) => element("tr", {}, cells.map((cell) => element(tag, {}, cell ?? "–")));
   const lines = [header && line("th", header), ...rows.map((row) => line("td", row))];
@@ -50,13 +56,17 @@ export const words = (name) => name.replace("non_", "non-").replaceAll("_", " ")
 /** A full address, without any password that the page was opened with: fetch refuses those. */
 export const address = (path) => location.origin + location.pathname + path;
 
+/** What a page says when its server is gone. */
+export const silence = { message: "The service does not answer. Accepted jobs are kept, and resume when it is back." };
+
 export async function request(path, options = {}) {
   const response = await fetch(address(path), options).catch(() => {
-    throw new Error("The service does not answer. Accepted jobs are kept, and resume when it is back.");
+    throw new Error(silence.message);
   });
   if (response.ok) return response;
   const answer = await response.json().catch(() => ({}));
-  throw new Error(answer.detail ?? `The service answered HTTP ${response.status}. Its log has the cause.`);
+  const message = answer.detail ?? `The service answered HTTP ${response.status}. Its log has the cause.`;
+  throw Object.assign(new Error(message), { status: response.status });
 }
 
 export const get = async (path) => (await request(path)).json();

@@ -1,7 +1,7 @@
 // A cube as a map. The choices are kept in the address, so that a view can be shared.
 
 import { showAlerts } from "./alerts.js";
-import { address, byId, drawing, element, fill, fillLater, get, moment, offer, post, quiet, request, shortPath, warning } from "./common.js";
+import { address, byId, drawing, element, fill, fillLater, get, legendEntry, moment, offer, post, quiet, request, shortPath, warning } from "./common.js";
 import { drawBox, drawShape, isDrawing } from "./drawing.js";
 import { boundsOf, frame, map, OUTLINE } from "./map.js";
 import { showSwipe } from "./swipe.js";
@@ -82,12 +82,6 @@ function tileLayer(template, pane) {
   const hint = (textContent) => isDrawing() || Object.assign(byId("hint"), { textContent, hidden: !textContent });
   // A gap in the map must not pass for land without loss.
   return layer.on("tileerror", () => hint("Part of the map did not load.")).on("add remove", () => hint(""));
-}
-
-function legendEntry([label, colour]) {
-  const swatch = element("i");
-  swatch.style.background = colour;
-  return element("li", {}, swatch, label);
 }
 
 function downloads(layer) {
