@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 from scipy import ndimage
 
+from canopycube.cube.schema import Change
 from canopycube.demo.landscape import Landscape, smooth_noise
 from canopycube.errors import InputError
 from canopycube.geo.geometry import LONLAT, transformer
@@ -41,7 +42,20 @@ def write_demo(folder: Path) -> Path:
             return folder / "job.toml"
     elif folder.is_file() or (folder.exists() and any(not entry.name.startswith(".") for entry in folder.iterdir())):
         raise InputError(f"{folder} holds something else, and was left untouched. Name a new or empty folder.")
-    return write_case(folder, Landscape(), years=(2016, 2019, 2022))
+    landscape = Landscape()
+    job_file = write_case(folder, landscape, years=(2016, 2019, 2022))
+    _write_true_change(folder / "true-change.tif", landscape, 2019, 2022)
+    return job_file
+
+
+def _write_true_change(file: Path, landscape: Landscape, first_year: int, last_year: int) -> None:
+    """What really happened between two years, in the codes of a cube's `change`. The tutorial labels from it."""
+    classes = np.select(
+        [landscape.water, landscape.forest(last_year), landscape.forest(first_year)],
+        [Change.WATER, Change.STABLE_FOREST, Change.LOSS],
+        Change.STABLE_NON_FOREST,
+    )
+    write_raster(file, classes.astype(np.uint8), landscape.grid, Change.UNOBSERVED.value)
 
 
 def write_case(folder: Path, landscape: Landscape, years: Sequence[int] = (2016, 2022), dates: int = 3) -> Path:
