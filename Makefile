@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-windows lint wheels accuracy benchmark benchmark-versions
+.PHONY: demo test test-slow test-windows lint docs wheels accuracy benchmark benchmark-versions
 
 demo: $(VENV)/installed-plain
 	$(BIN)/canopycube demo
@@ -15,6 +15,10 @@ test-slow: $(VENV)/installed $(BIN)/weed $(BIN)/azurite-blob
 
 test-windows: $(VENV)/installed
 	$(BIN)/pytest -m wine tests/windows
+
+# Any warning fails the build, so a broken link or anchor does.
+docs: $(VENV)/installed
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning docs build/manual
 
 wheels: $(VENV)/installed
 	$(BIN)/python -m tests.deploy.wheels

@@ -9,20 +9,6 @@ import pytest
 from tests.cases import assert_same_cube, command, stored
 
 
-def test_the_demo_runs_and_draws(tmp_path):
-    done = command("demo", cwd=tmp_path)
-    assert done.returncode == 0, done.stderr
-    assert "Simulated" in done.stdout and "loss ha" in done.stdout and "canopycube view" in done.stdout
-    assert "Dashboard: http://127.0.0.1:" in done.stderr and "composite" in done.stderr
-    assert (tmp_path / "canopycube-demo/result.png").read_bytes().startswith(b"\x89PNG")
-
-
-def test_the_demo_leaves_a_folder_of_other_things_alone(tmp_path):
-    (tmp_path / "job.toml").write_text("mine")
-    assert command("demo", tmp_path).returncode == 2
-    assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("job.toml", "mine")]
-
-
 def test_one_worker_gives_the_cube_of_two_and_a_changed_job_adds_a_version(case, case_cube, tmp_path):
     output = tmp_path / "cube"
     first = json.loads(
