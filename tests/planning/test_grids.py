@@ -1,4 +1,3 @@
-
 import pytest
 import shapely
 from odc.geo import CRS

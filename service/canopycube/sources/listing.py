@@ -19,9 +19,9 @@ from canopycube.io.storage import is_url, resolve, without_secrets
 from canopycube.job import Job
 from canopycube.job.inputs import IMAGERY_CATALOGUES, catalogue_name
 from canopycube.sources.catalogue.stac import Catalogue, Item
+from canopycube.sources.catalogue_scenes import search_scenes
 from canopycube.sources.family import families
 from canopycube.sources.scene import Listing, PassedOver, Scene
-from canopycube.sources.searching import search_scenes
 from canopycube.sources.selection import in_order, select
 from canopycube.sources.tables import read_scene_table
 from canopycube.sources.wanted import Found, Wanted

@@ -7,7 +7,7 @@ import numpy as np
 import rasterio
 
 from canopycube.io.rasters import gdal_options, open_raster, with_retries
-from canopycube.sources.stored import Layer, StoredScene
+from canopycube.sources.stored_scene import Layer, StoredScene
 
 # The air adds almost nothing at 2.2 µm, so even water is not corrected to much below zero. Forest reflects about 0.06
 # there, and so reads -0.04 when an offset of -0.1 is applied a second time.

@@ -18,7 +18,7 @@ from canopycube.io.rasters import gdal_options
 from canopycube.io.remote_rasters import RemoteRaster
 from canopycube.sources.placement import place
 from canopycube.sources.scene_files import MEMORY_BYTES, SceneFiles, window_of
-from canopycube.sources.stored import Layer
+from canopycube.sources.stored_scene import Layer
 from canopycube.sources.warp import Warp
 from canopykernels.imagery.observation import FLAGS
 

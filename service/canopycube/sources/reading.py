@@ -13,12 +13,12 @@ from odc.geo.geobox import GeoBox
 from canopycube.errors import InputError, SceneError
 from canopycube.geo.boxes import Box
 from canopycube.io.rasters import gdal_options
-from canopycube.sources.landsat.quality import flag_table, temperature
 from canopycube.sources.offsets import with_true_offset
 from canopycube.sources.placement import place
+from canopycube.sources.quality import flag_table, temperature
 from canopycube.sources.read_ahead import ReadAhead
 from canopycube.sources.scene_files import Counts, SceneFiles
-from canopycube.sources.stored import BANDS, Layer, StoredScene
+from canopycube.sources.stored_scene import BANDS, Layer, StoredScene
 from canopycube.sources.warp import Warp
 from canopykernels.imagery import observation
 from canopykernels.imagery.observation import CLOUD, FLAGS, NO_DATA, REFLECTANCE_UNITS, THERMAL, VALID

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from canopycube.sources.stored import BANDS, Conditions, Edition, Instrument, Layer, QaLayout, StoredScene
+from canopycube.sources.stored_scene import BANDS, Conditions, Edition, Instrument, Layer, QaLayout, StoredScene
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -20,7 +20,7 @@ class Scene(StoredScene):
 
     def load(self) -> xr.Dataset:
         """Read the whole scene on its own grid: reflectance from 0 to 1, with NaN for fill."""
-        from canopycube.sources.loading import load_scene
+        from canopycube.sources.scene_dataset import load_scene
 
         return load_scene(self)
 

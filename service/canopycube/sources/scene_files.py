@@ -18,7 +18,7 @@ from canopycube.io.rasters import has_mask, open_raster, refuse_unreadable, stor
 from canopycube.io.remote_rasters import RemoteRaster
 from canopycube.io.retry import persist
 from canopycube.io.storage import is_url
-from canopycube.sources.stored import Layer, StoredScene
+from canopycube.sources.stored_scene import Layer, StoredScene
 
 T = TypeVar("T")
 

@@ -13,7 +13,7 @@ from rasterio.windows import Window
 
 from canopycube.io.rasters import gdal_options, open_raster, with_retries
 from canopycube.sources.offsets import with_true_offset
-from canopycube.sources.stored import BANDS, Layer, StoredScene
+from canopycube.sources.stored_scene import BANDS, Layer, StoredScene
 
 _PATCHES_ACROSS = 3
 _PATCH_PIXELS = 48

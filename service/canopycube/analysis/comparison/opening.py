@@ -27,7 +27,7 @@ from canopycube.io.storage import resolve, without_secrets
 from canopycube.io.text import normal_key
 from canopycube.io.vectors import Feature, read_features
 from canopycube.sources.headers import Header
-from canopycube.sources.maps import downloads, layers
+from canopycube.sources.maps import layers, own_files
 from canopycube.sources.maps import legends as products
 from canopycube.sources.maps.layers import Tile
 
@@ -63,8 +63,8 @@ def _cube(cube: xr.Dataset, legend: str | None) -> CubeMap:
 
 
 def _rasters(location: str, legend: LossLegend | None) -> RasterMap:
-    bands = [band for file in layers.stored_tiles(location, "The map") for band in downloads.bands_of(file)]
-    named = downloads.named(bands, "lossyear")
+    bands = [band for file in layers.stored_tiles(location, "The map") for band in own_files.bands_of(file)]
+    named = own_files.named(bands, "lossyear")
     legend = legend or _recognised(bands, is_gfc=bool(named))
     tiles = named if named and legend in (legends.GFC, legends.YEAR) else bands
     if tiles is bands and legend is legends.GFC and products.recognise([bands[0].name]).legend is products.GFC:
@@ -90,7 +90,7 @@ def _recognised(bands: list[Tile], *, is_gfc: bool) -> LossLegend:
     product = products.recognise([band.name for band in bands]).legend
     if is_gfc or product is products.GFC:
         return legends.GFC
-    if downloads.named(bands, "loss_year"):
+    if own_files.named(bands, "loss_year"):
         return legends.YEAR
     if product is products.PRODES:
         return legends.PRODES
@@ -100,7 +100,7 @@ def _recognised(bands: list[Tile], *, is_gfc: bool) -> LossLegend:
 
 
 def _last_year(tiles: list[Tile], legend: LossLegend) -> int | None:
-    read = {legends.GFC.title: downloads.gfc_last_year, legends.PRODES.title: downloads.prodes_last_year}
+    read = {legends.GFC.title: own_files.gfc_last_year, legends.PRODES.title: own_files.prodes_last_year}
     years = [read[legend.title](tile) for tile in tiles] if legend.title in read else []
     return max(filter(None, years), default=None)
 

@@ -14,7 +14,7 @@ from canopycube.pipelines.optical.corrections import Corrections, Wanted, correc
 from canopycube.pipelines.optical.matching import EpochMatch
 from canopycube.pipelines.optical.reference import References
 from canopycube.pipelines.optical.sample import Sampling, Track, draw_sample
-from canopycube.pipelines.optical.scenes import scene_identity
+from canopycube.pipelines.optical.scene_identity import scene_identity
 from canopycube.planning.plan import Plan
 from canopycube.sources import Scene
 from canopycube.sources.reading import SceneReader

@@ -11,8 +11,8 @@ from odc.geo.geobox import GeoBox
 from canopycube.errors import InputError
 from canopycube.geo.geometry import LONLAT, transformer
 from canopycube.geo.orbits import KM_PER_DEGREE, Orbit
-from canopycube.pipelines.optical.patches import choose_patches
 from canopycube.pipelines.optical.reference import FOREST, FOREST_INTERIOR, OPEN, OPEN_INTERIOR, Labels, StagedReference
+from canopycube.pipelines.optical.sample_patches import choose_patches
 from canopycube.pipelines.optical.windows import halo_of, patch_of, patch_window
 from canopycube.sources import Scene
 from canopycube.sources.reading import SceneReader

@@ -22,8 +22,8 @@ from canopycube.io.files import stat
 from canopycube.io.retry import TIMEOUT_SECONDS, persist
 from canopycube.io.storage import folder_of, is_url, resolve, without_secrets
 from canopycube.io.text import decode, read_bytes
-from canopycube.sources.catalogue.kept import kept_items
 from canopycube.sources.catalogue.search import MAX_ITEMS, PAGE_SIZE, Dates, Item, Query, Searcher, links
+from canopycube.sources.catalogue.search_cache import kept_items
 
 _STREAM_FROM_BYTES = 8 * 2**20
 # A scene's footprint that runs past the antimeridian starts within this many degrees of it.

@@ -19,10 +19,10 @@ from canopycube.job.epochs import Epoch
 from canopycube.job.inputs import LANDSAT_CATALOGUES, REFERENCE_LAYERS, ReferenceSettings
 from canopycube.sources.maps import layers, legends
 from canopycube.sources.maps.cover import points_across
-from canopycube.sources.maps.downloads import Maps, prodes_last_year, sort_out
 from canopycube.sources.maps.inspection import inspected
 from canopycube.sources.maps.layers import Tile
 from canopycube.sources.maps.legends import Legend
+from canopycube.sources.maps.own_files import Maps, prodes_last_year, sort_out
 from canopycube.sources.maps.reference import Reference
 
 DEFAULT_LAYER = "esa-cci-lc"

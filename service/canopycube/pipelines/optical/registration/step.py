@@ -12,7 +12,7 @@ from canopycube.pipelines.optical.registration.align import Alignment, align_sce
 from canopycube.pipelines.optical.registration.chips import cut_chips, lattice_of
 from canopycube.pipelines.optical.registration.survey import Place, register_place
 from canopycube.pipelines.optical.registration.ties import Tie, ties_between
-from canopycube.pipelines.optical.scenes import scene_identity
+from canopycube.pipelines.optical.scene_identity import scene_identity
 from canopycube.planning.places import group_by_place
 from canopycube.planning.plan import Plan
 from canopycube.sources import Scene

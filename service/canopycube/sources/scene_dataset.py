@@ -12,7 +12,7 @@ from canopycube.io.rasters import gdal_options
 from canopycube.sources.offsets import with_true_offset
 from canopycube.sources.reading import SceneReader
 from canopycube.sources.scene_files import SceneFiles
-from canopycube.sources.stored import BANDS, Layer, StoredScene
+from canopycube.sources.stored_scene import BANDS, Layer, StoredScene
 from canopykernels.imagery.observation import CLOUD, FLAGS, NO_DATA, SHADOW, THERMAL
 
 
