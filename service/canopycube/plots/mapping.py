@@ -23,6 +23,7 @@ from canopycube.io.text import read_text
 from canopycube.job import Job, parse_job_text
 from canopycube.job.loading import MAX_JOB_BYTES
 from canopycube.job.region import read_region
+from canopycube.job.settings import IMAGERY_TABLES
 from canopycube.planning.grid import choose_grid
 from canopycube.planning.plan import Plan, make_plan
 from canopycube.plots.request import Request
@@ -79,7 +80,7 @@ def defaults_for(job_text: str, since: dt.date) -> list[str]:
 
     wanted = {
         "name=plots": lacks("name"),
-        f"landsat.source={_DEFAULT_SOURCE}": lacks("landsat|sentinel2|hls"),
+        f"landsat.source={_DEFAULT_SOURCE}": lacks("|".join(IMAGERY_TABLES)),
         # A whole year before that of the cut-off, so that cloud in one year does not hide the forest of the day.
         f"yearly.first={since.year - 1}": lacks("epochs|yearly"),
     }

@@ -71,7 +71,7 @@ def _epoch_warnings(job: Job, plan: ModisPlan, epoch: Epoch, record: dict[str, A
     if not series.dates[0] <= epoch.middle <= series.dates[1]:
         yield f"it has no MODIS, so its reference is the map of {series.dates[0]} to {series.dates[1]}."
     year = plan.training.year if plan.training else None
-    if job.landsat or not year:
+    if job.imagery or not year:
         return
     if carried.get("changed", 0) > _MAX_CHANGED:
         yield (
