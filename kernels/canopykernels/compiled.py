@@ -34,7 +34,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    return numba.njit(inline="always", error_model="numpy")(function)
+    """A part of a kernel. LLVM inlines it: numba's own inlining takes minutes to compile a deep nest of them."""
+    return numba.njit(forceinline=True, error_model="numpy")(function)
 
 
 def load_runtime() -> None:

@@ -178,7 +178,8 @@ def _lifetimes(baseline: Baseline, window: Window, first_day: float) -> pd.DataF
         list_runs(differs)
         dropped[differs] = later
         days, later = days_then, version.number
-        if not (days >= first_day).any() and _ends_before(then, first_day):
+        is_past_baseline = baseline.earlier is None or later <= baseline.earlier.number
+        if is_past_baseline and not (days >= first_day).any() and _ends_before(then, first_day):
             break
     list_runs(np.ones(days.shape, bool))
     return pd.concat(runs, ignore_index=True)
