@@ -188,6 +188,8 @@ def _local_outputs(job_file):
     cube = folder / "cube"
     counts = folder / "counts.csv"
     counts.write_text("map,mapped_ha,forest,loss\nforest,900,48,2\nloss,100,5,45\n")
+    plots = folder / "plots.csv"
+    plots.write_text("id,lon,lat,area_ha\na,-63.676,-8.45,2\n")
     outputs = {
         "scenes": _printed("scenes", folder / "scenes"),
         "plan": _printed("plan", job_file),
@@ -204,6 +206,7 @@ def _local_outputs(job_file):
         "assess --counts": _printed("assess", "--counts", counts),
         "alerts": _printed("alerts", STORED_CUBE, folder / "alerts.gpkg"),
         "compare": _printed("compare", STORED_CUBE, STORED_CUBE),
+        "plots": _printed("plots", plots, folder / "plots", "--cube", STORED_CUBE),
         "patches": _printed("patches", STORED_CUBE, folder / "patches.gpkg"),
         "segment": _printed("segment", STORED_CUBE, folder / "segments.gpkg"),
         "update": _printed("update", STORED_CUBE, folder / "objects.gpkg"),

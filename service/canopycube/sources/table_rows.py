@@ -12,6 +12,7 @@ from functools import partial
 from typing import TypeVar
 
 from canopycube.errors import InputError
+from canopycube.io.confinement import permit
 from canopycube.io.files import file_name, fingerprint
 from canopycube.io.storage import folder_of, resolve, without_secrets
 from canopycube.io.text import Row, day_comes_first, parse_date, parse_number, read_table
@@ -45,6 +46,9 @@ class Entry:
     bands: tuple[str, ...]
     numbers: dict[str, float]
     where: str
+
+    def __post_init__(self) -> None:
+        permit(self.href)
 
 
 def read_entries(location: str) -> list[Entry]:
