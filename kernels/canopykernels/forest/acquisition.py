@@ -14,6 +14,7 @@ from canopykernels.forest.openness import (
     MIXED_RANGE,
     OPEN,
     Scale,
+    beside_open_land,
     openness,
     scale_of_forest,
     scale_of_mode,
@@ -67,13 +68,17 @@ class Method:
 
 
 class Sample(NamedTuple):
-    """Patches of an observation, one above the other. `core` leaves out the margins where patches meet."""
+    """Patches of an observation, one above the other. `core` leaves out the margins where patches meet.
+
+    `is_blurred` says that resampling has spread every edge over more than a pixel.
+    """
 
     observed: NDArray[np.int16]
     across_km: NDArray[np.float32]
     core: NDArray[np.bool_]
     reference: Reference
     has_qa: bool
+    is_blurred: bool = False
 
 
 class Model(NamedTuple):
@@ -192,6 +197,11 @@ def _intact_forest(
     usable = unflagged & could_be_forest(observed, not missing[SWIR2]) if method.clean_labels else unflagged
     if method.min_celsius is not None:
         usable = usable & ((observed[THERMAL] >= 100 * method.min_celsius) | (observed[THERMAL] == NO_DATA))
+    if sample.is_blurred and method.clean_labels and (on_map := usable & sample.reference.forest).any():
+        # Mixed pixels are a bridge, over which the forest's cluster would grow into the clearings.
+        clear = observed[FLAGS] & (VALID | CLOUD) == VALID
+        pure = on_map & ~beside_open_land(observed, clear, on_map, method.pixel_metres)
+        usable = pure if np.count_nonzero(pure) >= MIN_FOREST_PIXELS else usable
     rows = draw(usable & sample.reference.forest_interior, _MODE_PIXELS, rng)
     # Where forest is only strips and islands, erosion leaves none.
     return rows if len(rows) >= 4 * MIN_FOREST_PIXELS else draw(usable & sample.reference.forest, _MODE_PIXELS, rng)

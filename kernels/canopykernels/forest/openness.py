@@ -23,6 +23,8 @@ _WEIGHTS = np.array([-1.25, 0, 1, -0.2, 0.5, 1])
 _LEAST_SPREAD = float(np.linalg.norm(_WEIGHTS * NOISE))
 # Forest hardly ever lies past this, in standard deviations.
 OPEN = 4.0
+# No neighbour of pure forest lies past this. At 4, the forest would lose its own bright side.
+_PLAINLY_OPEN = 6.0
 # On any grid, an edge is blurred over this much to each side: by the sensors, and by where scenes place it.
 MIXED_METRES = 30
 # A pixel between forest and plainly open land is mixed while it has under this share of the latter's openness.
@@ -64,6 +66,21 @@ def openness(bands: NDArray[np.int16], scale: Scale) -> NDArray[np.int16]:
     array([1950,    0], dtype=int16)
     """
     return spectra.weighted_sum(bands, np.append(_WEIGHTS, -scale.middle) * 100 / scale.spread)
+
+
+def beside_open_land(
+    bands: NDArray[np.int16], clear: NDArray[np.bool_], forest: NDArray[np.bool_], pixel_metres: float
+) -> NDArray[np.bool_]:
+    """Return where a pixel may be mixed with open land. `forest` holds some pixels, of which many are forest.
+
+    The yardstick is the more even half of those, as mixed pixels lie on slopes.
+    """
+    reach = in_pixels(MIXED_METRES, pixel_metres)
+    index = spectra.weighted_sum(bands, np.append(_WEIGHTS, 0)) * clear
+    most = local_max(index, reach)
+    slope = (most.astype(np.int32) - local_min(index, reach))[forest]
+    low, middle = np.percentile(index[forest][slope <= np.median(slope)], [15.9, 50])
+    return most > middle + _PLAINLY_OPEN * max(middle - low, _LEAST_SPREAD)
 
 
 def settle_edges(

@@ -13,13 +13,14 @@ from canopycube.geo.geometry import LONLAT, transformer
 from canopycube.geo.orbits import KM_PER_DEGREE, Orbit
 from canopycube.pipelines.optical.reference import FOREST, FOREST_INTERIOR, OPEN, OPEN_INTERIOR, Labels, StagedReference
 from canopycube.pipelines.optical.sample_patches import choose_patches
-from canopycube.pipelines.optical.windows import halo_of, patch_of, patch_window
+from canopycube.pipelines.optical.windows import halo_of, metres_of, patch_of, patch_window
 from canopycube.sources import Scene
 from canopycube.sources.reading import SceneReader
 from canopycube.work.store import WorkStore
+from canopykernels.distances import USUAL_METRES
 from canopykernels.forest.acquisition import Sample
 from canopykernels.forest.labels import Reference as Masks
-from canopykernels.imagery.observation import FLAGS, NIR, REFLECTANCE_UNITS
+from canopykernels.imagery.observation import FLAGS, N_BANDS, NIR, REFLECTANCE_UNITS
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,9 @@ def draw_sample(
     track = _track(scene.instrument.orbit, reader.grid, grid)
     across = np.concatenate([track.across_km(windows[corner]) for corner in kept])
     core = np.tile(np.pad(np.ones((patch_of(grid),) * 2, bool), halo_of(grid)), (len(kept), 1))
-    return SceneSample(Sample(observed, across, core, masks, scene.qa is not None), kept, track)
+    # The tiles of Sentinel-2 and HLS lie off Landsat's lattice, and a finer grid interpolates some bands of any sensor.
+    is_blurred = (bool(scene.tile) or metres_of(grid) < USUAL_METRES) and len(scene.bands) == N_BANDS
+    return SceneSample(Sample(observed, across, core, masks, scene.qa is not None, is_blurred), kept, track)
 
 
 def _refuse_implausible(scene: Scene, nir: NDArray[np.int16]) -> None:
