@@ -142,6 +142,26 @@ def test_lately_goes_by_the_days_to_the_newest_scene(tmp_path, last_state, last_
     assert judge(read_request(file, SINCE), canopycube.open(cube))["result"][0] == result
 
 
+@pytest.mark.parametrize(
+    ("openness", "likelihood", "result"),
+    [
+        ((0, 12), 49, "undetermined"),
+        ((0, 3.5), 49, "no loss seen"),
+        ((9, 12), 49, "no loss seen"),
+        ((0, 6), 0, "no loss seen"),
+    ],
+)
+def test_a_clearing_that_the_map_holds_back_is_a_doubt(tmp_path, openness, likelihood, result):
+    """Not so a mixed edge, a strip that was open before the cut-off, or leaf fall that the method has allowed for."""
+    everywhere = np.ones(GRID.shape.yx, bool)
+    seen = zip(("2019-08-01", "2020-08-01"), openness)
+    more = {views.PATH: {day_of(day): views.encode_view(own * everywhere, everywhere, everywhere) for day, own in seen}}
+    more["loss_likelihood"] = likelihood * everywhere[None]
+    cube = write_cube(tmp_path / "cube", np.full((2, *GRID.shape.yx), FOREST), (2019, 2020), more=more)
+    file = write_zones(tmp_path / "a.json", {"a": pixel_box(GRID, 12, 14, 12, 14)})
+    assert judge(read_request(file, "2019-12-31"), canopycube.open(cube))["result"][0] == result
+
+
 def test_the_tolerance_is_a_setting_and_a_cube_must_span_the_cut_off(cube, tmp_path):
     file = write_zones(tmp_path / "a.json", {name: pixel_box(GRID, *PLOTS[name][0]) for name in PLOTS})
 

@@ -67,8 +67,13 @@ def read_views(store: Store, rows: slice, cols: slice) -> PixelViews | None:
     return PixelViews(days[shown].astype("datetime64[D]"), openness, stored < _LEVELS)
 
 
-def clear_views(store: Store, rows: slice, cols: slice) -> Iterator[tuple[int, NDArray[np.bool_]]]:
-    """Each day, counted from 1970, and which pixels were clear on it. One day is in memory at a time."""
+def clear_views(store: Store, rows: slice, cols: slice, at: tuple[NDArray, NDArray]) -> Iterator[tuple[int, NDArray]]:
+    """Each day, counted from 1970, and the openness of some pixels of a window; NaN where they were not clear.
+
+    One day is in memory at a time.
+    """
     if days := days_with_views(store):
         stored = zarr.open_array(store, path=PATH, mode="r", zarr_format=3)
-        yield from ((day, np.asarray(stored[day, rows, cols]) < _LEVELS) for day in days)
+        for day in days:
+            levels = np.asarray(stored[day, rows, cols])[at]
+            yield day, np.where(levels < _LEVELS, levels * STEP + LOWEST, np.nan)

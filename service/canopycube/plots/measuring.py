@@ -26,6 +26,7 @@ from canopycube.cube.schema import LossStatus
 from canopycube.cube.versions import read_record, read_version
 from canopycube.cube.views import clear_views, days_with_views
 from canopycube.geo.boxes import Box
+from canopykernels.forest.openness import OPEN
 
 # The variables that date a pixel's first loss, and its latest.
 LOSS_DAYS = (("loss_after", "loss_by"), ("alert_last_forest", "alert_first_seen"))
@@ -33,11 +34,12 @@ LOSS_DAYS = (("loss_after", "loss_by"), ("alert_last_forest", "alert_first_seen"
 _WHOLE_PIXEL = 0.999
 _PLOTS_AT_ONCE, _SPANS_AT_ONCE = 2000, 100_000
 # Counted back from the cube's newest scene. A clear view within the first is recent, though it lies in the epoch before
-# a year that has just begun. With no view within the second, land is unchecked, though it lies in a long last epoch.
+# a year that has just begun. With no view within the second, land is in doubt, though it lies in a long last epoch.
 _RECENT_DAYS, _STALE_DAYS = 183, 365
 _SUMS = (
     *("measured_ha", "imaged_ha", "forest_at_cutoff_ha", *SINCE_COLUMNS),
-    *("loss_edge_ha", "loss_provisional_ha", "unchecked_ha", "views_before_ha", "views_after_ha"),
+    *("loss_edge_ha", "loss_provisional_ha", "unchecked_ha", "not_seen_lately_ha", "looks_cleared_ha"),
+    *("views_before_ha", "views_after_ha"),
 )
 
 Layer = NDArray[np.floating]
@@ -48,6 +50,14 @@ class _Ends(NamedTuple):
 
     last_before: int
     newest: int
+
+
+class _LastViews(NamedTuple):
+    """Each pixel's last clear day, and its openness when last clear on each side of the cut-off. Zero if none."""
+
+    day: Layer
+    openness_before: Layer
+    openness_after: Layer
 
 
 def scene_days(cube: xr.Dataset) -> list[dt.date]:
@@ -133,7 +143,7 @@ class _Pixels:
         self.hectares["imaged_ha"] = whole * imaged
         self.hectares["forest_at_cutoff_ha"] = whole * (self._was_forest > 0)
         self.hectares["loss_edge_ha"] = self.hectares["loss_after_ha"] * (self.spans.weight < _WHOLE_PIXEL)
-        self._recheck(survey, self._count_views(store), ends.newest)
+        self._add_doubts(survey, self._go_through_views(store), ends.newest)
 
     def _read(self, name: str, step: str | None = None) -> Layer:
         return self._window.read(name, step)[self._at]
@@ -170,30 +180,47 @@ class _Pixels:
             is_provisional = self._read("loss_status", self._period) == LossStatus.PROVISIONAL.value
             self.hectares["loss_provisional_ha"] += hectares * is_provisional
 
-    def _count_views(self, store: Store) -> Layer:
-        """Note the clear views on each side of the cut-off, times each pixel's hectares. Return the last one's day."""
-        counts: Iterator[tuple[Any, NDArray]]
-        if days_with_views(store):
-            counts = ((day, is_clear[self._at]) for day, is_clear in clear_views(store, *self._window.box))
-        else:
-            # Such a cube counts views by the epoch, so they all go to the side of its chosen one.
-            epochs = self._question.epochs
-            counts = ((self._read("date", e), np.nan_to_num(self._read("clear_count", e))) for e in epochs)
-        before, after, last_clear = np.zeros((3, len(self.spans)))
-        for day, views in counts:
-            before += views * (day <= self._question.cutoff)
-            after += views * (day > self._question.cutoff)
-            last_clear = np.where(views > 0, day, last_clear)
+    def _go_through_views(self, store: Store) -> _LastViews:
+        """Note the clear views on each side of the cut-off, times each pixel's hectares."""
+        cutoff, count = self._question.cutoff, len(self.spans)
+        last = _LastViews(*np.zeros((3, count)))
+        before, after = np.zeros((2, count))
+        for day, views, openness in self._clear_views(store):
+            before += views * (day <= cutoff)
+            after += views * (day > cutoff)
+            np.copyto(last.day, day, where=views > 0)
+            np.copyto(last.openness_before, openness, where=(views > 0) & (day <= cutoff))
+            np.copyto(last.openness_after, openness, where=(views > 0) & (day > cutoff))
         whole = self.hectares["measured_ha"]
         self.hectares |= {"views_before_ha": before * whole, "views_after_ha": after * whole}
-        return last_clear
+        return last
 
-    def _recheck(self, survey: Survey, last_clear: Layer, newest: int) -> None:
-        """The survey takes the last epoch for "lately", however long it is. Days say it better."""
-        is_recent = last_clear > max(newest - _RECENT_DAYS, self._question.cutoff)
-        self.hectares["unchecked_ha"][is_recent & survey.start_known[self._at]] = 0
-        is_stale = (self.last_seen < newest - _STALE_DAYS) & ~survey.lost_since[self._at]
-        np.copyto(self.hectares["unchecked_ha"], self.hectares["measured_ha"], where=is_stale)
+    def _clear_views(self, store: Store) -> Iterator[tuple[Any, NDArray, Any]]:
+        """In date order: the day, how many clear views each pixel had, and how open it looked."""
+        if days_with_views(store):
+            for day, openness in clear_views(store, *self._window.box, self._at):
+                yield day, ~np.isnan(openness), openness
+            return
+        # Such a cube counts views by the epoch, so they all go to the side of its chosen one.
+        for epoch in self._question.epochs:
+            yield self._read("date", epoch), np.nan_to_num(self._read("clear_count", epoch)), 0
+
+    def _add_doubts(self, survey: Survey, last: _LastViews, newest: int) -> None:
+        """What the survey passes, though it would not do to clear a plot. The kinds of doubt do not overlap."""
+        whole, unchecked = self.hectares["measured_ha"], self.hectares["unchecked_ha"]
+        # The survey takes the last epoch for "lately", however short or long it is.
+        unchecked[(last.day > max(newest - _RECENT_DAYS, self._question.cutoff)) & survey.start_known[self._at]] = 0
+        is_passed = (unchecked == 0) & ~survey.lost_since[self._at]
+        is_stale = is_passed & (self.last_seen < newest - _STALE_DAYS)
+        self.hectares["not_seen_lately_ha"] = whole * is_stale
+        # The map holds back a clearing that is a sliver, a speck or too faint as yet, with a likelihood above zero.
+        likelihood = np.zeros(len(whole))
+        for period in self._question.periods:
+            own = self._read("loss_likelihood", period)
+            np.copyto(likelihood, own, where=own >= 0)
+        has_opened = (last.openness_before <= OPEN) & (last.openness_after > OPEN)
+        is_held_back = survey.standing[self._at] & (likelihood > 0) & has_opened
+        self.hectares["looks_cleared_ha"] = whole * (is_passed & ~is_stale & is_held_back)
 
     def events(self) -> pd.Series:
         """The hectares lost after or across the cut-off, by plot, by which of the two, and by their two days."""

@@ -19,8 +19,9 @@ TOLERATED_SHARE = 0.1
 _NEGLIGIBLE_HA, _NEGLIGIBLE_SHARE = 5e-4, 1e-5
 _FIGURES = (
     *("forest_at_cutoff_ha", "loss_after_ha", "loss_inside_ha", "loss_edge_ha", "loss_provisional_ha"),
-    *("loss_undetermined_ha", "loss_before_ha", "unchecked_ha"),
+    *("loss_undetermined_ha", "loss_before_ha", "looks_cleared_ha", "unchecked_ha", "not_seen_lately_ha"),
 )
+_IN_DOUBT = ("loss_after_ha", "loss_undetermined_ha", "looks_cleared_ha", "unchecked_ha", "not_seen_lately_ha")
 _VIEWS = ("clear_views_before", "clear_views_after")
 DATES = ("last_forest", "first_seen", "last_seen")
 
@@ -73,7 +74,7 @@ def _verdict(plot: Any, gap: str | None) -> tuple[str, str]:
             reason += "; this is provisional until later views confirm it"
         return LOSS, reason
     doubts = _doubts(plot)
-    in_doubt = plot.loss_after_ha + plot.loss_undetermined_ha + plot.unchecked_ha
+    in_doubt = sum(getattr(plot, name) for name in _IN_DOUBT)
     if gap or plot.outside_ha or in_doubt > plot.tolerance_ha:
         return UNDETERMINED, "; ".join([gap, *doubts] if gap else doubts)
     if doubts:
@@ -102,6 +103,8 @@ def _doubts(plot: Any) -> list[str]:
     doubts = {
         f"of loss after the cut-off lies {where}": plot.loss_after_ha,
         "was lost between a view before the cut-off and one after it": plot.loss_undetermined_ha,
+        "looked cleared in its last clear view, but is too narrow or faint to map as loss": plot.looks_cleared_ha,
+        "had no view in the year up to the newest scene": plot.not_seen_lately_ha,
         "was not seen well enough, before the cut-off or lately": plot.unchecked_ha - plot.outside_ha,
         "lies outside the cube": plot.outside_ha,
     }
