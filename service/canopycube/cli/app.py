@@ -2,8 +2,10 @@
 
 import io
 import sys
+from typing import Any
 
 import typer
+from typer.core import TyperGroup
 
 from canopycube.cli import (
     accuracy,
@@ -24,10 +26,34 @@ from canopycube.io.storage import without_secrets
 # Each module lists its COMMANDS, and imports what they need inside them so that --help is quick.
 _MODULES = (running, inputs, versions, stats, alerts, export, accuracy, comparison, objects, plots, service)
 
+# What --help lists under each task.
+TASKS = {
+    "Make a map": ("demo", "scenes", "plan", "run"),
+    "Look at it and count": ("view", "stats", "report", "export"),
+    "Check it before you publish": ("sample", "label", "assess", "compare"),
+    "Watch forest and farms": ("alerts", "plots"),
+    "Keep its versions": ("log", "info", "diff", "clean"),
+    "Map patches and objects": ("patches", "segment", "update", "tally", "trajectories"),
+    "Run jobs as a service": ("serve", "submit", "status", "cancel", "retry"),
+}
+
+
+class _ByTask(TyperGroup):
+    """Lists the commands by task. Each has its whole summary, which the parser would cut to one line."""
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, self.commands))
+        for task, names in TASKS.items():
+            summaries = [(self.commands[name].help or "").partition("\n\n")[0] for name in names]
+            with formatter.section(task):
+                formatter.write_dl([(name.ljust(width), summary) for name, summary in zip(names, summaries)])
+
 
 def build_app() -> typer.Typer:
     app = typer.Typer(
-        help="Map tropical forest and its change from Landsat. Add --debug to any command to see tracebacks.",
+        cls=_ByTask,
+        help="Map tropical forest and its change from Landsat and Sentinel-2. To see it work, run: canopycube demo",
+        epilog="COMMAND --help gives a command's options. Add --debug to any command to see tracebacks.",
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,

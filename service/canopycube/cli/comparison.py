@@ -57,8 +57,8 @@ def compare(
 
 
 def _print_comparison(result: dict[str, Any]) -> None:
-    years = " Its years are {} to {}.".format(*result["map_years"]) if result["map_years"] else ""
-    print(printable(f"Loss in {result['title']}, {result['version']}, against {result['map']}.{years}"))
+    years = f", for {' to '.join(map(str, dict.fromkeys(result['map_years'])))}" if result["map_years"] else ""
+    print(printable(f"Loss in {result['title']}, {result['version']}, against {result['map']}{years}."))
     print(f"Both cover {result['compared_ha']:,.0f} ha from {result['first_day']} to {result['last_day']}", end="")
     print(f"; {result['not_compared_ha']:,.0f} ha of the region are not compared.\n")
     rows = [*result["years"], result | {"year": "all"}]

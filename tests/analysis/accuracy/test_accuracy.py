@@ -253,6 +253,16 @@ def test_points_that_are_unknown_or_deleted_are_owned_up_to(assess, labelled):
     assert f"5 of the {len(labelled)} points" in " ".join(assess(labelled[:-2])["warnings"])
 
 
+def test_hidden_land_that_nobody_can_tell_is_left_out_and_stated(assess, labelled):
+    labelled.loc[labelled["stratum"] == "unobserved", "reference"] = "Cannot tell"
+    result = assess(labelled)
+    estimated = sum(one["area_ha"]["value"] for one in result["classes"].values())
+    assert estimated == pytest.approx(sum(one["mapped_ha"] for one in result["classes"].values()), rel=1e-5)
+    assert estimated + result["unestimated_ha"] == pytest.approx(150 * 1100 * 0.09 / 0.9996**2, rel=1e-4)
+    assert result["unknown_points"] == (labelled["stratum"] == "unobserved").sum() > 0
+    assert f"{result['unestimated_ha']:,.1f} ha are in no class" in " ".join(result["warnings"])
+
+
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
@@ -261,6 +271,12 @@ def test_points_that_are_unknown_or_deleted_are_owned_up_to(assess, labelled):
         (lambda points: points[:0], "no rows"),
         (lambda points: points.assign(version="v2"), "not in the stratum"),
         (lambda points: points[points["stratum"] != "loss"], "'loss' has 0"),
+        (
+            lambda points: points.replace({"reference": {"loss": "unknown"}}).query(
+                "stratum != 'loss' or reference == 'unknown'"
+            ),
+            "'loss' has 0",
+        ),
     ],
 )
 def test_a_sample_that_would_mislead_is_refused(assess, labelled, edit, message):

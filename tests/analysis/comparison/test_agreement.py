@@ -83,6 +83,14 @@ def test_only_the_years_that_both_cover_count(cube, tmp_path, name, years, expec
     assert pixels(cube.canopy.compare(save(tmp_path / name, values), years=years)) == expected
 
 
+def test_loss_first_seen_in_the_first_epoch_is_not_of_the_compared_years(cube, tmp_path):
+    cube = cube[["change", "loss_after", "loss_by", "clear_count"]].compute()
+    cube["loss_after"][CLEARED_BY_2018] = np.datetime64("2010-08-01")
+    cube["loss_by"][CLEARED_BY_2018] = np.datetime64("2010-10-20")
+    result = cube.canopy.compare(save(tmp_path / GFC, np.where(LOSSYEAR == 15, 10, LOSSYEAR)))
+    assert pixels(result) == [200, 300, 400] and [row["year"] for row in result["years"]] == [2019, 2020]
+
+
 def test_prodes_as_a_raster_and_as_polygons_watches_only_primary_forest(cube, tmp_path):
     plots = [(CLEARED_BY_2018, 7), (CLEARED_2019, 19), (MISSED, 20), (np.s_[20:30, 0:10], 59)]
     raster = cube.canopy.compare(save(tmp_path / "prodes_2023.tif", painted(100, *plots)))

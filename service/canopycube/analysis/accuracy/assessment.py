@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from canopycube.analysis.accuracy.estimators import StratifiedSample, estimate
 from canopycube.analysis.accuracy.labels import UNKNOWN, UNLABELLED, label_choices, read_labels, read_sample
 from canopycube.analysis.accuracy.points import check_strata, drawn_from, labelling_order, look_up, pixels_of
-from canopycube.analysis.accuracy.strata import Census, Theme
+from canopycube.analysis.accuracy.strata import UNOBSERVED, Census, Theme
 from canopycube.analysis.stored import open_marked, unit_warnings
 from canopycube.analysis.windows import grid_of
 from canopycube.cube.versions import VersionChoice
@@ -47,9 +47,17 @@ def assess_rows(rows: Sequence[Row], design: Census, assessed: Census, *, allow_
     warnings = notes + unit_warnings(design.cube) + _unfinished(rows, pixels, reference, theme, allow_gaps)
     known, present = ~np.isin(reference, (UNKNOWN, UNLABELLED)), np.flatnonzero(design.sizes)
     counts = np.bincount(stratum[known], minlength=len(theme.strata))
-    warnings += _check_counts({theme.strata[s]: int(counts[s]) for s in present if counts[s] < design.sizes[s]})
     left_out = _left_out(rows, reference, stratum, hectares, design)
     warnings += _left_out_warnings(left_out)
+    # Land that the map never saw is often hidden from the labeller too. That must not cost the whole estimate.
+    hidden, hidden_ha = theme.strata.index(UNOBSERVED), 0.0
+    if counts[hidden] < 2 and (reference[stratum == hidden] == UNKNOWN).any():
+        hidden_ha = float(hectares[stratum == hidden].mean() * design.sizes[hidden])
+        known, present = known & (stratum != hidden), present[present != hidden]
+        warnings.append(f"Too few points of unobserved land could be told, so its {hidden_ha:,.1f} ha are in no class.")
+    if not known.any():
+        raise InputError("No point has a class yet. Label those that can be told.")
+    warnings += _check_counts({theme.strata[s]: int(counts[s]) for s in present if counts[s] < design.sizes[s]})
     sample = StratifiedSample(
         stratum=np.searchsorted(present, stratum[known]),
         mapped=np.array(theme.classes)[np.maximum(mapped[known], 0)],
@@ -59,8 +67,9 @@ def assess_rows(rows: Sequence[Row], design: Census, assessed: Census, *, allow_
         sizes=design.sizes[present].astype(float),
         finite=True,
     )
-    result = _result(sample, theme.classes[1:], assessed.mapped_ha, sum(design.mapped_ha.values()), warnings)
-    return result | left_out | {"layer": str(theme), "version": assessed.cube.attrs["version"]}
+    total_ha = sum(design.mapped_ha.values()) - hidden_ha
+    result = _result(sample, theme.classes[1:], assessed.mapped_ha, total_ha, warnings) | left_out
+    return result | {"unestimated_ha": hidden_ha, "layer": str(theme), "version": assessed.cube.attrs["version"]}
 
 
 def _unfinished(
@@ -107,7 +116,7 @@ def _left_out_warnings(left_out: dict[str, Any]) -> list[str]:
     causes = [f"{unknown:,} that could not be told, standing for {left_out['unknown_ha']:,.1f} ha"] * bool(unknown)
     causes += [f"{missing:,} missing from the file"] * bool(missing)
     return [
-        f"The estimates leave out {unknown + missing:,} of the {left_out['drawn_points']:,} points: "
+        f"The estimates leave out {unknown + missing} of the {left_out['drawn_points']} points: "
         f"{', and '.join(causes)}. They are biased if those differ from the rest of their stratum, and the intervals "
         "do not allow for that."
     ]
@@ -221,6 +230,8 @@ def _class_names(rows: Sequence[Row], columns: list[str]) -> dict[str, str]:
 def _check_counts(points: dict[str, int]) -> list[str]:
     for name, count in points.items():
         if count < 2:
-            raise InputError(f"The stratum {name!r} has {count} labelled points. Label at least 2 in every stratum.")
+            raise InputError(
+                f"The stratum {name!r} has {count} of its points in a class. Label more, as each needs at least 2."
+            )
     few = ", ".join(name for name, count in points.items() if count < _ADVISED_POINTS)
     return [f"Intervals may be too narrow, with under {_ADVISED_POINTS} points in each of: {few}."] if few else []

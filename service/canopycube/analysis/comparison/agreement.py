@@ -130,6 +130,9 @@ def _compare_window(
 ) -> tuple[NDArray[np.int64], Sums, NDArray[np.uint8] | None]:
     other_map, spans = work
     own = question.own.read(window, question.days)
+    if years := other_map.years_within(question.days):
+        # A clearing that is first seen late in the first epoch is booked in the next, but its year is not compared.
+        own = own.seen_after(min(question.days.start, float(other_map.calendar.last_day(years[0] - 1))))
     other = other_map.read(question.grid, window.box, question.days)
     kinds = [~(own.is_covered & other.is_covered), own.is_lost & other.is_lost, own.is_lost, other.is_lost]
     codes = [NOT_COMPARED, Agreement.BOTH.value, Agreement.ONLY_CUBE.value, Agreement.ONLY_MAP.value]

@@ -32,6 +32,11 @@ class Losses(NamedTuple):
     after: NDArray[np.float32]
     by: NDArray[np.float32]
 
+    def seen_after(self, day: float) -> Losses:
+        """The same, with any loss that was seen by that day counted as outside."""
+        is_earlier = self.is_lost & (self.by <= day)
+        return self._replace(is_lost=self.is_lost & ~is_earlier, is_lost_outside=self.is_lost_outside | is_earlier)
+
 
 class Days(NamedTuple):
     """The days after `start`, up to and including `end`."""

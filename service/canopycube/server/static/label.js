@@ -10,7 +10,7 @@ const HINTS = {
   stable_non_forest: "open before and after",
   loss: "forest before, cleared since",
   gain: "open before, forest after",
-  water: "open water, not lost forest",
+  water: "water after, and no forest lost",
   unknown: "left out of the estimate",
 };
 const SAME_KEYS = { Backspace: "u" };
@@ -67,6 +67,7 @@ async function goTo(place) {
   try {
     showEvidence(await evidenceOf(place));
     isShown = true;
+    document.querySelector("main").scrollTo(0, 0);
     showState();
   } catch (error) {
     blank();
