@@ -86,6 +86,19 @@ def test_the_zeros_around_a_clipped_map_are_not_open_land(tmp_path, nodata):
     assert "only around its edges" in reference.warnings[0]
 
 
+def test_intact_forest_that_is_only_clipped_is_used(tmp_path):
+    is_inside = np.hypot(*np.indices(LAND.shape) - 63.5) < 50
+    reference = references(save(tmp_path / "cover.tif", np.where(is_inside, 85, 255).astype("u1")))["2019"]
+    assert shares(reference)["forest"] == pytest.approx(is_inside.mean(), abs=0.01)
+
+
+@pytest.mark.parametrize(("name", "advice"), [("MOD44B.nc", "save it as one"), ("prodes.shp", "rasterize it")])
+def test_a_map_in_another_format_is_refused_with_the_remedy(tmp_path, name, advice):
+    (tmp_path / name).write_bytes(bytes(999))
+    with pytest.raises(InputError, match=advice):
+        references(tmp_path / name)
+
+
 def test_a_mask_and_an_untagged_fill_are_no_data_in_a_map_of_classes(tmp_path):
     file = save(tmp_path / "classes.tif", coded(1, 2, -9999, 7, dtype="int16"))
     with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True), rasterio.open(file, "r+") as raster:
@@ -133,6 +146,10 @@ def test_a_forest_mask_whose_0_is_tagged_keeps_its_open_land(tmp_path):
         ("map.tif", coded(3, 15, 15, 33), {"forest_values": 2}, r"is \[2\], but .* only 3, 15, 33"),
         ("map.tif", (np.indices(LAND.shape).sum(0) % 101).astype("u1"), {"forest_values": [60, 100]}, "threshold"),
         ("map.tif", coded(255, 255, 255, 255), {}, "only no-data"),
+        ("map.tif", coded(1, 255, 255, 255), {"forest_values": 1}, r"no open land.*unmask\(0\)"),
+        ("map.tif", coded(85, np.nan, np.nan, np.nan, dtype="float32"), {}, "no open land"),
+        ("mapbiomas-deforestation-2019.tif", coded(2, 1, 3, 4), {}, "taken for MapBiomas.*forest_values"),
+        (GFC.format("treecover2000"), coded(217, 0, 130, 180), {}, "not percent tree cover"),
         ("map.tif", [PERCENT, PERCENT], {"year": 2019}, "reference.year is 2019, but .* set reference.band"),
         ("map.tif", [PERCENT, PERCENT], {"band": "cover"}, "reference.band is 'cover', but map.tif has 1, 2"),
         ("PDigital2000_2019_AMZ.tif", coded(1, 6, 3, 2), {}, "taken for PRODES.*forest_values"),
@@ -170,10 +187,10 @@ def test_overlapping_files_of_unknown_year_must_agree(tmp_path):
         references(tmp_path)
 
 
-@pytest.mark.parametrize("is_one_file", [False, True])
-def test_global_forest_change_gives_each_epoch_the_forest_that_still_stood(tmp_path, clean, is_one_file):
+@pytest.mark.parametrize(("is_one_file", "lost_in"), [(False, 15), (True, 15), (True, 2015)])
+def test_global_forest_change_gives_each_epoch_the_forest_that_still_stood(tmp_path, clean, is_one_file, lost_in):
     layers = {"gain": coded(0, 0, 0, 0), "treecover2000": coded(85, 0, 35, 0), "datamask": coded(1, 1, 1, 2)}
-    layers["lossyear"] = coded(15, 0, 0, 0) * (np.indices(LAND.shape)[0] < 64)
+    layers["lossyear"] = coded(lost_in, 0, 0, 0, dtype="uint16") * (np.indices(LAND.shape)[0] < 64)
     if is_one_file:
         save(tmp_path / "export.tif", list(layers.values()), list(layers), nodata=0)
     else:

@@ -33,6 +33,9 @@ _ARCHIVE_SUFFIX = r"\.(?:tar|tar\.gz|tgz|zip)"
 _IN_ARCHIVE = re.compile(rf"/vsi(?:tar|zip)/(.+?({_ARCHIVE_SUFFIX}))/(.+)", re.IGNORECASE)
 # A remote file is condemned only after this many answers in a row that say so.
 _STRIKES = 4
+_OTHER_RASTERS = (".nc", ".nc4", ".h5", ".img", ".vrt", ".dat", ".hdr", ".bil", ".asc", ".adf", ".grd", ".png", ".jpg")
+_VECTORS = (".shp", ".gpkg", ".geojson", ".kml", ".kmz")
+_UNPLACED = "it is not georeferenced"
 _GDAL_OPTIONS = {
     # A file beside the raster could name further files, which no fingerprint or check would cover.
     "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
@@ -113,7 +116,7 @@ def open_raster(
             dataset.close()
             if file:
                 file.forget()
-            raise RasterioIOError("its header is cut short" if _opening.lost_a_tag else "it is not georeferenced")
+            raise RasterioIOError("its header is cut short" if _opening.lost_a_tag else _UNPLACED)
     return dataset
 
 
@@ -216,9 +219,20 @@ class _Diagnosis:
                     pass
             if fault := _decoding_fault(href):
                 name = without_secrets(self.href)
-                kind = "JPEG 2000 file" if name.lower().endswith(".jp2") else "GeoTIFF"
-                raise SceneError(f"cannot read {self.what}: {name} is corrupt or not a {kind} ({fault})")
+                raise SceneError(f"cannot read {self.what}: {name} {_verdict(name, fault)}")
         self.is_sound = True
+
+
+def _verdict(name: str, fault: str) -> str:
+    """A sound file in another form needs converting, not fetching again."""
+    suffix = Path(name).suffix.lower()
+    if suffix in _OTHER_RASTERS:
+        return "is not a GeoTIFF; save it as one, with QGIS or gdal_translate"
+    if suffix in _VECTORS:
+        return "holds features, not pixels; rasterize it to a GeoTIFF, with QGIS or gdal_rasterize"
+    if fault == _UNPLACED:
+        return f"is corrupt, or {_UNPLACED}; if a world file places it, save it again with QGIS or gdal_translate"
+    return f"is corrupt or not a {'JPEG 2000 file' if suffix == '.jp2' else 'GeoTIFF'} ({fault})"
 
 
 def _decoding_fault(href: str) -> str | None:

@@ -147,7 +147,9 @@ def _apply_gfc_layers(
     percent: NDArray[np.float32], loss: NDArray[np.float32], mask: NDArray[np.float32], reference: Reference
 ) -> None:
     """Clear the forest that was lost by the reference's year, and mark water and unmapped land, in place."""
-    is_lost = (loss > 0) & (loss <= (reference.year or 0) - GFC_FIRST_YEAR)
+    # Some exports have 2015 for 15.
+    since = np.where(loss >= GFC_FIRST_YEAR, loss - GFC_FIRST_YEAR, loss)
+    is_lost = (since > 0) & (since <= (reference.year or 0) - GFC_FIRST_YEAR)
     percent[is_lost & (percent >= _GFC_LEAST_CANOPY) & (percent <= 100)] = 0
     percent[mask == _GFC_WATER] = WATER
     percent[mask == _GFC_UNMAPPED] = np.nan

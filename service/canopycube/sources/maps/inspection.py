@@ -32,6 +32,8 @@ _TRACE = 0.02
 # Tiles that share less than this of the smaller one only have a margin in common.
 _MARGIN = 0.1
 _MOST_PAIRS = 16
+# Rivers that a map leaves without data take less of intact forest than this.
+_MOST_GAPS = 0.05
 
 
 def inspected(reference: Reference, legend: Legend, settings: ReferenceSettings, area: shapely.Geometry) -> Reference:
@@ -68,6 +70,7 @@ def inspected(reference: Reference, legend: Legend, settings: ReferenceSettings,
         _check_product(name, legend, seen)
     if reference.forest_values:
         reference = replace(reference, unknown_values=(*reference.unknown_values, *fills))
+    _check_open_land(reference, settings.forest_threshold, values)
     return _with_zero_settled(reference, legend, settings.forest_threshold, values)
 
 
@@ -163,7 +166,10 @@ def _as_cover(
         )
     # Cover may have a fill or two of its own over 100.
     beyond, is_few = land[land > 100], is_large and 1 < len(seen) <= _MOST_CLASSES
-    if not is_trusted and beyond.size > _TRACE * land.size and (len(np.unique(beyond)) > 2 or is_few):
+    is_varied = len(np.unique(beyond)) > 2
+    # Resampling blends MOD44B's water, 200, into its cover. Global Forest Change has nothing over 100.
+    is_doubtful = (is_varied and legend is legends.GFC) if is_trusted else (is_varied or is_few)
+    if is_doubtful and beyond.size > _TRACE * land.size:
         raise InputError(
             f"reference.source {name} holds {_listed(seen)}, so it is not percent tree cover. Rescale it to run from 0 "
             'to 100, or name its classes in reference.forest_values; legend = "percent" ignores what is over 100'
@@ -189,6 +195,20 @@ def _looks_like_classes(seen: NDArray[np.float32], threshold: int) -> bool:
     is_prodes = {legends.PRODES_FIRST_YEAR - 2000, legends.PRODES_WATER, legends.PRODES_NON_FOREST} & set(seen.tolist())
     is_esa = _fits(legends.WORLDCOVER, seen) or _fits(legends.ESA_CCI, seen)
     return len(seen) > 2 and bool(is_mapbiomas or is_esa or (is_prodes and _fits(legends.PRODES, seen)))
+
+
+def _check_open_land(reference: Reference, threshold: int, values: NDArray[np.float32]) -> None:
+    """A map that was masked to its forest has lost its open land, and its gaps cannot be told from a clipped edge."""
+    percent, is_mapped = as_percent(values, reference), ~np.isnan(values)
+    is_gap = ~is_mapped
+    for axis in (0, 1):
+        passed = is_mapped.cumsum(axis)
+        is_gap &= (passed > 0) & (passed < is_mapped.sum(axis, keepdims=True))
+    if np.mean(percent < threshold) <= _TRACE * np.mean(percent <= 100) and is_gap.mean() > _MOST_GAPS:
+        raise InputError(
+            f"reference.source {reference.tiles[0].name} has no open land, only gaps of no data within its forest, as "
+            "after masking; save it again with open land as 0, which is unmask(0) in Earth Engine"
+        )
 
 
 def _with_zero_settled(reference: Reference, legend: Legend, threshold: int, values: NDArray[np.float32]) -> Reference:

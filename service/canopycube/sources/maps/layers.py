@@ -93,7 +93,8 @@ def stored_tiles(location: str, key: str) -> list[Tile]:
     elif location.lower().endswith(".zip"):
         raise InputError(f"{key}: {files[0].name} is a zip file; unpack it, and give the GeoTIFF or its folder")
     if not files:
-        raise InputError(f"{key}: {without_secrets(location)} holds no GeoTIFF or HDF file; check the path")
+        remedy = "check the path, and unpack or convert any other format, such as NetCDF"
+        raise InputError(f"{key}: {without_secrets(location)} holds no GeoTIFF or HDF file; {remedy}")
     with needed(key):
         return in_parallel(_stored_tile, files, is_url(location))
 

@@ -47,13 +47,14 @@ ALOS = Legend("ALOS forest/non-forest", (1, 2), (4,), (0,))
 # Woody savanna (8) has 30 to 60 % tree cover.
 IGBP = Legend("MCD12Q1 (IGBP)", (1, 2, 3, 4, 5), (17,), (0, 8), frozenset(range(18)))
 # Savanna (4) and plantations (9) may be open or closed, and 27 was not observed. Other countries' collections add
-# classes above Brazil's last, 62, and some of them are forest.
+# classes above Brazil's last, 62, and some of them are forest. 1 and 2 only head groups of classes, so they
+# give away its maps of other things, such as clearing or the age of regrowth.
 MAPBIOMAS = Legend(
     "MapBiomas",
     forest=(3, 5, 6, 49),
     water=(26, 31, 33),
     neither=(0, 4, 9, 27, *range(63, 100)),
-    codes=frozenset(range(100)),
+    codes=frozenset(range(100)) - {1, 2},
 )
 
 # PRODES writes a clearing of 2019 as 19, and an older one that was first noticed in 2019, a residue, as 59.
