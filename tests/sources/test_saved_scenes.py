@@ -167,3 +167,58 @@ def test_a_rescaled_copy_is_passed_over_with_advice_that_works(tmp_path):
     (scene,), (download,) = list_scenes(copy).scenes, list_scenes(tmp_path / "a").scenes
     assert scene.id == OLI
     np.testing.assert_allclose(scene.load().nir, download.load().nir, atol=1.1e-4)
+
+
+COUNTS = np.uint16(np.rint((STACK / 1e4 + 0.2) / 2.75e-5))
+
+
+@pytest.mark.parametrize(
+    ("values", "scaling", "masked", "fill"),
+    [
+        (np.uint16([*COUNTS, QA]), ("0.0000275", "-0.2"), np.s_[:], 0),
+        (np.uint16([*COUNTS, QA]), ("0.0000275", "-0.2"), np.s_[3], 0),
+        (np.int16([*STACK, QA]), ("0.0001", "0"), np.s_[:6], 0),
+        *((STACK, ("0.0001", "0"), np.s_[:], fill) for fill in (-999, -1, 255, 9999)),
+    ],
+)
+def test_what_a_mask_left_behind_untagged_is_no_observation(tmp_path, values, scaling, masked, fill):
+    values = values.copy()
+    values[masked, 16:32] = fill
+    save(tmp_path / "export.tif", values, [*SR[1:], "QA_PIXEL"][: len(values)])
+    (scene,) = found_by(table(tmp_path, ("export.tif", "", "LC08", *scaling))).scenes
+    expected = STACK / 1e4
+    expected[:, 16:32] = np.nan
+    np.testing.assert_allclose(scene.load()[list(BANDS)].to_array(), expected, atol=3e-5)
+
+
+def test_a_stack_of_several_days_gives_each_row_the_bands_of_its_own(tmp_path):
+    names = [f"LC08_232066_{day}_{name}" for day in ("20190711", "20190727") for name in SR[1:]]
+    save(tmp_path / "stack.tif", [*STACK + 99, *STACK], names)
+    assert_is_the_stack(found_by(table(tmp_path, ("stack.tif", ""))).scenes[0])
+    with pytest.raises(InputError, match=r"band 1 is blue, .* not of 2019-07-27"):
+        found_by(table(tmp_path, ("stack.tif", SIX + " -" * 6)))
+    save(tmp_path / "stack.tif", [*STACK, *STACK], [name.replace("0727", "0812") for name in names])
+    with pytest.raises(InputError, match="holds images of 2019-07-11, 2019-08-12"):
+        found_by(table(tmp_path, ("stack.tif", "")))
+
+
+def test_a_date_that_the_files_name_contradicts_draws_a_warning(tmp_path, caplog):
+    for day in ("20190727", "20180727"):
+        save(tmp_path / f"LC08_232066_{day}.tif", STACK)
+    list_scenes(table(tmp_path, ("LC08_232066_20190727.tif", SIX), ("LC08_232066_20180727.tif", SIX)))
+    (message,) = caplog.messages
+    assert message.endswith("line 3: the date 2019-07-27 is used, but the file's name says 2018-07-27")
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "advice"),
+    [
+        ("stack.img", {"driver": "HFA"}, "is not a GeoTIFF; save it as one"),
+        ("stack.tif", {"driver": "GTiff", "profile": "BASELINE", "tfw": "YES"}, "if a world file places it"),
+    ],
+)
+def test_a_sound_raster_in_another_form_is_passed_over_with_the_remedy(tmp_path, name, options, advice):
+    shape = {"width": 64, "height": 64, "count": 6, "dtype": "int16"}
+    with rasterio.open(tmp_path / name, "w", crs="EPSG:32620", transform=UTM, **shape, **options) as raster:
+        raster.write(STACK)
+    assert advice in reasons(list_scenes(table(tmp_path, (name, SIX))))["stack"]

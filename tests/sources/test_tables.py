@@ -2,6 +2,7 @@ import datetime as dt
 
 import numpy as np
 import pytest
+import xlsxwriter
 from affine import Affine
 
 from canopycube.errors import InputError
@@ -93,3 +94,11 @@ def test_a_missing_file_is_damaged_only_in_a_wanted_epoch(table):
     )
     assert ids(listing) == ["año"]
     assert [(item.id, item.damaged) for item in listing.passed_over] == [("gone", True)]
+
+
+def test_a_workbook_with_a_path_as_windows_copies_it(table, tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "scenes.xlsx", {"default_date_format": "mm/dd/yy"}) as workbook:
+        sheet = workbook.add_worksheet()
+        sheet.write_row(0, 0, HEADER.split(","))
+        sheet.write_row(1, 0, [f'"{tmp_path}/año.tif"', dt.date(2019, 7, 27), "LC08", 232, 66, "red nir swir1", 1e-4])
+    assert list_scenes(tmp_path / "scenes.xlsx").scenes == list_scenes(table(HEADER, ROW)).scenes

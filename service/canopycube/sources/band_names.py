@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import datetime as dt
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 from canopycube.sources.hls.granules import MASK_FLAGS
 from canopycube.sources.scene import BANDS, QaLayout
@@ -20,6 +22,8 @@ _SPELLINGS |= {"quality": "qa_pixel", "panchromatic": "pan", "coastalaerosol": "
 _SPELLINGS |= {name.replace("_", ""): name for name in (*USED, "coastal", "cirrus", "thermal", "ndvi", "alpha")}
 # Earth Engine puts an image's id before the name, and a reducer's name after it.
 _DECORATION = re.compile(r"^(?:.*\d{8}[^_]*|\d+)_(?=[a-z])|_(?:median|mean|min|max|mode|first|p\d+)$")
+# The day in the id of a Landsat or Sentinel-2 image.
+_DAY_IN_ID = re.compile(r"L[COTE]0\d_(?:L\w{3}_)?\d{6}_(\d{8})|(\d{8})T\d{6}_\d{8}T\d{6}_T\d\d", re.IGNORECASE)
 _NUMBERED = re.compile(r"(?:sr_?|toa_)?b(?:and)?_?0?(\d\d?a?)")
 _NEVER_REFLECTANCE = re.compile(r"st_\w+|qa_\w+|sr_(?:qa|cloud|atmos)\w+|qa\d0|b6_vcid_\d")
 
@@ -54,8 +58,28 @@ def meaning(name: str, sensor: str) -> str | None:
     return "another layer" if _NEVER_REFLECTANCE.fullmatch(plain) else None
 
 
-def meanings(names: Sequence[str], sensor: str) -> list[str | None]:
-    """Return the meaning of each of a file's own band names. Those that only count its bands say nothing."""
+def day_in(name: str) -> dt.date | None:
+    """Return the day of the one image whose id is in the name of a file or band.
+
+    Examples
+    --------
+    >>> day_in("LC08_232066_20190727_SR_B4"), day_in("export_20240101.tif")
+    (datetime.date(2019, 7, 27), None)
+    """
+    with suppress(ValueError):
+        (day,) = {landsat or sentinel for landsat, sentinel in _DAY_IN_ID.findall(name)}
+        return dt.date.fromisoformat(day)
+    return None
+
+
+def meanings(names: Sequence[str], sensor: str, day: dt.date) -> list[str | None]:
+    """Return the meaning of each of a file's own band names. Those that only count its bands say nothing.
+
+    Of a stack of several images, only the bands of `day` are the scene's.
+    """
+    days = [day_in(name) for name in names]
+    if len(set(days) - {None}) > 1:
+        return [meaning(name, sensor) if own == day else f"not of {day}" for name, own in zip(names, days)]
     counted = [re.fullmatch(r"b(?:and)?[ _]?(\d+)", name.lower()) for name in names]
     is_counting = all(found and int(found[1]) == number for number, found in enumerate(counted, 1))
     # From seven bands on, capitals are taken for a product's own numbers, as in an export of B1 to B7.

@@ -23,6 +23,7 @@ from canopycube.sources.catalogue_scenes import search_scenes
 from canopycube.sources.family import families
 from canopycube.sources.scene import Listing, PassedOver, Scene
 from canopycube.sources.selection import in_order, select
+from canopycube.sources.table_rows import WORKBOOK_SUFFIXES
 from canopycube.sources.tables import read_scene_table
 from canopycube.sources.wanted import Found, Wanted
 
@@ -94,7 +95,7 @@ def _read_source(source: str, wanted: Wanted) -> tuple[list[Found], bool]:
     location = network.service_url(source) if source in IMAGERY_CATALOGUES else source
     name = file_name(location).lower()
     access = transfer.REQUESTER_PAYS if wanted.settings.requester_pays and location.startswith("s3://") else ""
-    if name.endswith((".csv", ".tsv", ".txt")) and "_mtl." not in name:
+    if name.endswith((".csv", ".tsv", ".txt", *WORKBOOK_SUFFIXES)) and "_mtl." not in name:
         return read_scene_table(location, wanted, access), False
     is_document = name.endswith((".json", ".geojson")) and "_mtl." not in name
     if not is_document and (not location.startswith("http") or name.endswith(_ARCHIVES)):

@@ -30,6 +30,8 @@ _CACHE_BYTES = 96 * 2**20
 DARKEST, BRIGHTEST = -0.25, 2.5
 # Fewer pixels than this say nothing about a file's scale.
 _JUDGED_PIXELS = 100
+# So many bands of real ground do not agree to four decimals.
+_NEVER_ALIKE = 4
 _FLOAT32_MOST = float(np.finfo(np.float32).max)
 
 
@@ -141,12 +143,17 @@ class SceneReader:
         for index in others:
             self._decode(index, inner, part)
         bands = [index for index in indices if index < THERMAL]
-        if len(bands) > 1 and FLAGS not in indices:
-            # Files without a no-data tag pad with zeros, which no real pixel has in every band.
-            zeros = [round(self._layers[band].offset * REFLECTANCE_UNITS) for band in bands]
-            part[FLAGS] *= (part[bands] != np.array(zeros)[:, None, None]).any(axis=0)
+        if len(bands) > 1 and (FLAGS not in indices or self._layers[bands[0]].fill is None):
+            part[FLAGS] *= ~self._is_untagged_fill(part, bands)
         observation.settle_validity(part, bands)
         return out
+
+    def _is_untagged_fill(self, part: NDArray[np.int16], bands: list[int]) -> NDArray[np.bool_]:
+        """Masking and clipping write one value, such as 0 or -999, into every band. No real pixel is like that."""
+        values = part[bands]
+        zeros = [round(self._layers[band].offset * REFLECTANCE_UNITS) for band in bands]
+        is_zero = (values == np.array(zeros, np.int16)[:, None, None]).all(axis=0)
+        return is_zero | ((values == values[0]).all(axis=0) & ((values[0] < 0) | (len(bands) >= _NEVER_ALIKE)))
 
     def _decode(self, index: int, box: Box, out: NDArray[np.int16]) -> None:
         layer = self._layers[index]
@@ -221,9 +228,9 @@ def _name(grid: GeoBox) -> object:
 
 def _fills(layer: Layer, counts: Counts) -> tuple[float, float]:
     """NaN stands for none. A value beyond float32, in which fills are compared, is impossible reflectance anyway."""
-    fill, tag = (
-        np.nan if value is None or abs(value) > _FLOAT32_MOST else value for value in (layer.fill, counts.no_data)
-    )
+    # Products that store reflectance with a negative offset do so to keep 0 for fill.
+    own = 0 if layer.fill is None and layer.offset < 0 else layer.fill
+    fill, tag = (np.nan if value is None or abs(value) > _FLOAT32_MOST else value for value in (own, counts.no_data))
     return fill, tag
 
 

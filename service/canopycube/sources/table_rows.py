@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import difflib
+import logging
 import re
 from collections import Counter
 from collections.abc import Callable
@@ -22,6 +23,7 @@ from canopycube.sources.band_names import IGNORED, QUALITY
 T = TypeVar("T")
 
 REQUIRED_COLUMNS = ("file", "date", "sensor", "scale")
+WORKBOOK_SUFFIXES = (".xlsx", ".ods")
 _RANGES = {
     "path": (1, 251),
     "row": (1, 248),
@@ -33,6 +35,8 @@ _RANGES = {
     "nodata": (-1e39, 1e39),
 }
 _BLANK = ("", "na", "n/a", "nan", "null", "none", "-")
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,10 +57,29 @@ class Entry:
 
 def read_entries(location: str) -> list[Entry]:
     """Read every row, each with an id of its own."""
-    rows = read_table(location, REQUIRED_COLUMNS)
+    rows = _read_rows(location)
     _refuse_misspelt(list(rows[0]) if rows else [], location)
     day_first = day_comes_first(row["date"] for row in rows)
-    return _named_apart([_parse_row(row, location, day_first) for row in rows])
+    entries = [_parse_row(row, location, day_first) for row in rows]
+    _warn_of_other_days(entries)
+    return _named_apart(entries)
+
+
+def _warn_of_other_days(entries: list[Entry]) -> None:
+    """Spreadsheets swap days and months, and count up a date that is dragged down its column."""
+    named = ((entry, band_names.day_in(entry.id)) for entry in entries)
+    if others := [(entry, day) for entry, day in named if day and day != entry.date]:
+        (entry, day), more = others[0], f", as in {len(others) - 1} more rows" * (len(others) > 1)
+        logger.warning("%s: the date %s is used, but the file's name says %s%s", entry.where, entry.date, day, more)
+
+
+def _read_rows(location: str) -> list[Row]:
+    if not file_name(location).lower().endswith(WORKBOOK_SUFFIXES):
+        return read_table(location, REQUIRED_COLUMNS)
+    # Imported late, since it brings pandas.
+    from canopycube.io.spreadsheets import read_rows
+
+    return read_rows(location, REQUIRED_COLUMNS)
 
 
 def _refuse_misspelt(columns: list[str], location: str) -> None:
@@ -78,7 +101,8 @@ def _parse_row(row: Row, location: str, day_first: bool | None) -> Entry:
         except InputError as error:
             raise InputError(f"{where}, column {column}: {error}") from None
 
-    href = resolve(cell("file", str).replace("\\", "/"), folder_of(location))
+    # Windows copies a path with quotation marks around it.
+    href = resolve(cell("file", str).strip('"').replace("\\", "/"), folder_of(location))
     sensor = cell("sensor", str).upper()
     column = "bands" if "bands" in row else "band"
     bands = cell(column, lambda text: _bands(text, sensor)) if row.get(column) else ()

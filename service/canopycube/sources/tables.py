@@ -77,8 +77,12 @@ def _opened(entry: Entry, reader: headers.HeaderReader, access: str) -> _Part:
 
 def _bands_of(entry: Entry, header: headers.Header, name: str) -> tuple[str, ...]:
     """Return what each band of a file holds, by the table and by the file's own names, which must agree."""
-    meant = band_names.meanings(header.names, entry.sensor)
+    meant = band_names.meanings(header.names, entry.sensor, entry.date)
     own = band_names.used_bands(header.names, meant)
+    days = set(map(band_names.day_in, header.names)) - {None}
+    if len(days) > 1 and entry.date not in days:
+        held = ", ".join(sorted(map(str, days))[:8])
+        raise InputError(f"{entry.where} gives the date {entry.date}, but {name} holds images of {held}; correct it")
     listed = [band for band in entry.bands if band != IGNORED]
     if len(entry.bands) == header.count:
         for number, (given, band) in enumerate(zip(entry.bands, meant), 1):
