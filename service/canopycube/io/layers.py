@@ -34,6 +34,9 @@ FORMATS = "GeoJSON, a shapefile (zipped or not), a GeoPackage, KML, GPX, CSV or 
 _XML_ROOT = re.compile(r"(?:<\?.*?\?>\s*|<!--.*?-->\s*)*+<(kml|gpx)\b", re.DOTALL)
 # GDAL lists each vertex of a GPX route or track again, as a point.
 _GPX_VERTICES = ("route_points", "track_points")
+_FIRST_ESRI_CODE = 37_000
+# Text that XML leaves as it is, or an ampersand that was typed into a name.
+_BARE_AMPERSAND = re.compile(r"(<!\[CDATA\[.*?]]>)|&(?!#?\w+;)", re.DOTALL)
 _THREE_DECIMALS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 # The byte of a .dbf that names its code page, and the values that programs write without meaning them.
 _CODE_PAGE_BYTE, _DEFAULT_CODE_PAGES = 29, (b"\0", b"\x57")
@@ -91,14 +94,18 @@ def _dataset(file: str, files: Files, name: str, rank: HeaderRank) -> dict[str, 
         return _shapefile({part: files[stem + part] for part in SHAPEFILE_PARTS if stem + part in files}, name)
     if suffix := workbook_suffix(content, name):
         return _workbook(content, suffix, rank)
-    text = decode(_as_declared(content), name)
+    unknown = InputError(f"{name} is not a known vector format; give {FORMATS}")
+    try:
+        text = decode(_as_declared(content), name)
+    except InputError:
+        raise unknown from None
     start = text.lstrip()[:4096]
     if start.startswith(("{", "[", "\x1e")):
         return {"": _geojson(text, name)}
     if root := _XML_ROOT.match(start):
         return {"": _drawing(re.sub(r"^<\?xml.*?\?>", "", text.strip()), f".{root[1]}")}
     if start.startswith("<"):
-        raise InputError(f"{name} is not a known vector format; give {FORMATS}")
+        raise unknown
     return {"": parse_table(text, name, rank)}
 
 
@@ -110,12 +117,20 @@ def _as_declared(content: bytes) -> bytes:
 def _geojson(text: str, name: str) -> Layer:
     try:
         documents = list(_json_documents(text))
-        declared = documents[0].get("crs") if isinstance(documents[0], dict) else None
-        crs = ((declared or {}).get("properties") or {}).get("name", LONLAT)
+        crs = _declared_crs(documents[0]) if isinstance(documents[0], dict) else LONLAT
         permit_crs(crs)
         return Layer(list(geojson_records(documents)), crs)
     except (AttributeError, KeyError, TypeError, IndexError, RecursionError):
         raise InputError(f"{name} is JSON but not GeoJSON; give a geometry, a Feature or a FeatureCollection") from None
+
+
+def _declared_crs(document: dict[str, Any]) -> str:
+    if document.get("type") == "Topology":
+        raise ValueError("it is TopoJSON")
+    if of_esri := document.get("spatialReference"):
+        code = of_esri.get("latestWkid") or of_esri.get("wkid")
+        return f"{'EPSG' if code < _FIRST_ESRI_CODE else 'ESRI'}:{code}" if code else of_esri["wkt"]
+    return ((document.get("crs") or {}).get("properties") or {}).get("name", LONLAT)
 
 
 def _json_documents(text: str) -> Iterator[Any]:
@@ -134,9 +149,9 @@ def geojson_records(item: Any) -> Iterator[Record]:
     elif isinstance(item, list) or "features" in item:
         for member in item if isinstance(item, list) else item["features"]:
             yield from geojson_records(member)
-    elif "geometry" in item or "properties" in item or item["type"] == "Feature":
+    elif "geometry" in item or "properties" in item or "attributes" in item or item["type"] == "Feature":
         own_id = {"id": item["id"]} if "id" in item else {}
-        yield Record(item.get("geometry"), own_id | (item.get("properties") or {}))
+        yield Record(item.get("geometry"), own_id | (item.get("properties") or item.get("attributes") or {}))
     else:
         yield Record(item, {})
 
@@ -226,6 +241,7 @@ def _true_encoding(parts: Files) -> str | None:
 
 def _drawing(text: str, suffix: str) -> Layer:
     """KML or GPX, whose layers are only the folders of one drawing."""
+    text = _BARE_AMPERSAND.sub(lambda found: found[1] or "&amp;", text)
     with _unpacked({suffix: text.encode()}, suffix) as path:
         layers = [layer for title, layer in _read(path).items() if suffix != ".gpx" or title not in _GPX_VERTICES]
     return Layer([record for layer in layers for record in layer.records], LONLAT)

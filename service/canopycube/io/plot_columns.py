@@ -1,39 +1,32 @@
-"""The columns that say where a plot is and how large, in the names and spellings that people give them."""
+"""The columns that say where a plot is, in the names and spellings that people give them."""
 
-import math
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Mapping, Sequence
+from itertools import pairwise, zip_longest
 from typing import Any
+
+import shapely
 
 from canopycube.errors import InputError
 from canopycube.io.confinement import permit_crs
 from canopycube.io.shapes import is_geometry_text
-from canopycube.io.text import decimal_marks, parse_amount, parse_number
+from canopycube.io.text import Table, parse_number
 
-# What the EU's information system assumes for a point that declares no area.
-DEFAULT_POINT_HA = 4.0
-# A larger figure in a column with no unit is more likely square metres than hectares.
-_MAX_UNITLESS_HA = 1000
-_MAX_POINT_HA = 100_000
-_LONGITUDES = ({"longitude", "longitud", "lon", "long", "lng", "bujur"}, {"x", "easting", "xcoord"})
-_LATITUDES = ({"latitude", "latitud", "lat", "lintang"}, {"y", "northing", "ycoord"})
+LONGITUDES = ({"longitude", "longitud", "lon", "long", "lng", "bujur"}, {"x", "easting", "xcoord", "este", "leste"})
+LATITUDES = ({"latitude", "latitud", "lat", "lintang"}, {"y", "northing", "ycoord", "norte"})
 _GEOMETRIES = {"geometry", "geom", "wkt", "geo", "geojson", "geoshape", "polygon", "coordinates"}
-_ONE_CORNER = ({"vertex"}, {"vertice"}, {"corner"}, {"sommet"})
+_CORNERS = {"vertex", "vertice", "corner", "sommet"}
+# These number the corners of a plot only if they start again for the next one.
+_POINTS = {"point", "ponto", "punto", "titik", "order", "ordem", "orden", "ordre", "seq", "sequence"}
+_NUMBER_WORDS = {"index", "number", "no", "id"}
+_PLOTS = {"plot", "parcel", "parcela", "parcelle", "lote", "talhao", "polygon", "poligono"}
+_OWNERS = _PLOTS | {"id", "code", "codigo", "name", "nome", "nombre", "nom", "farm", "farmer", "finca"}
+_UNIT_WORDS = {"deg", "degrees", "decimal", "dd", "ha", "hectares", "acres", "m", "m2", "km2"}
+_MINUTES = {"min", "minute", "minutes", "minuto", "minutos", "menit"}
+_SECONDS = {"sec", "second", "seconds", "secondes", "seg", "segundo", "segundos", "detik"}
+_SOUTH_OR_WEST = re.compile(r"[(\[°º_ ](s|south|sul|sur|sud|w|west|oeste|ouest)[)\]]?$", re.IGNORECASE)
 _CRS = {"crs", "epsg", "srid"}
-_AREAS = {"area", "size", "superficie", "surface", "luas", "flache"}
-_RADII = {"radius", "raio", "radio", "rayon", "buffer"}
-_HECTARES_IN = dict.fromkeys(("ha", "has", "hectare", "hectares", "hectareas", "hektar"), 1.0) | {
-    **dict.fromkeys(("m2", "sqm"), 1e-4),
-    **dict.fromkeys(("km2", "sqkm"), 100.0),
-    **dict.fromkeys(("acre", "acres", "ac"), 0.40468564224),
-}
-_METRES_IN = dict.fromkeys(("m", "metres", "meters", "metros"), 1.0) | {"km": 1000.0}
-# Any other word, as in `basal area` or `forest_ha`, means that the figure is not the size of the plot.
-_FILLERS = {"plot", "farm", "field", "parcel", "parcelle", "parcela", "lote", "talhao", "lahan", "total", "declared"}
-_FILLERS |= {"in", "of", "em", "en", "de", "da", "do", "del", "la"}
-_EU_PROPERTIES = {"productionplace", "producername", "producercountry"}
 _ANGLE = re.compile(
     r"(?P<before>[NSEWOL-])?\s*(?P<degrees>\d+(?:[.,]\d+)?)\s*[°ºo:d ]?\s*"
     r"(?:(?P<minutes>\d+(?:[.,]\d+)?)\s*['’′´:m ]?\s*"
@@ -46,47 +39,73 @@ def words_of(title: Any) -> set[str]:
 
     Examples
     --------
-    >>> sorted(words_of("Área (m²)")), sorted(words_of("plotAreaHa"))
-    (['area', 'm2'], ['area', 'ha', 'plot'])
+    >>> sorted(words_of("Área (m²)")), sorted(words_of("plotAreaHa")), sorted(words_of("AREAHA, sq. km"))
+    (['area', 'm2'], ['area', 'ha', 'plot'], ['area', 'ha', 'km2'])
     """
     plain = unicodedata.normalize("NFKD", str(title)).encode("ascii", "ignore").decode()
-    return set(re.findall(r"[a-z\d]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).lower()))
+    plain = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).lower()
+    plain = re.sub(r"sq(?:uare)?[\W_]*(?:(k)(?:ilo)?)?m(?:et[a-z]+)?(?![a-z])", r" \1m2", plain)
+    return set(re.findall(r"[a-z\d]+", re.sub(r"\barea(?=(ha|m2|km2)\b)", "area ", plain)))
 
 
 def rank_header(cells: list[str]) -> int:
     """How much a row looks like the header of a table of places."""
-    known = _GEOMETRIES.union(*_LONGITUDES, *_LATITUDES)
+    known = _GEOMETRIES.union(*LONGITUDES, *LATITUDES)
     is_data = any(is_geometry_text(cell) or re.match(r"-?\d+[.,]\d", cell) for cell in cells)
     return -1 if is_data else sum(len(words_of(cell) & known) for cell in cells) * (sum(map(bool, cells)) > 1)
+
+
+def with_whole_titles(table: Table) -> Table:
+    """Join a header of two rows: one with units under the titles, or with some titles merged into the row above."""
+
+    def is_unit(cell: str) -> bool:
+        return words_of(cell) <= _UNIT_WORDS
+
+    header, records = table.header, table.records
+    if sum(map(bool, table.above)) > 1:
+        pairs = zip_longest(table.above, header, fillvalue="")
+        header = [f"{upper} {title}".strip() if is_unit(title) else title for upper, title in pairs]
+    if records and any(map(words_of, records[0][1])) and all(map(is_unit, records[0][1])):
+        header = [f"{title} {unit}".strip() for title, unit in zip_longest(header, records[0][1], fillvalue="")]
+        records = records[1:]
+    return Table(header, records)
 
 
 class PlaceColumns:
     """Where a table keeps its geometry: as text in one column, or as longitudes and latitudes.
 
-    A boundary's corners may stand side by side, in numbered columns, or one to a row, with a number in `corner`.
+    A boundary's corners may stand side by side, in numbered columns, or one to a row.
     """
 
     def __init__(self, rows: Sequence[Mapping[str, str]]) -> None:
         titles = list(rows[0]) if rows else []
         written = [title for title in titles if any(is_geometry_text(row[title]) for row in rows)]
         self.shapes = written or [title for title in titles if words_of(title) and words_of(title) <= _GEOMETRIES]
-        self.lon, self.lat = (_coordinate_column(titles, names) for names in (_LONGITUDES, _LATITUDES))
+        self.lon, self.lat = (_coordinate_column(titles, names) for names in (LONGITUDES, LATITUDES))
         self.crs = next((title for title in titles if words_of(title) & _CRS), None)
-        lons, lats = (_numbered_columns(titles, names) for names in (_LONGITUDES, _LATITUDES))
+        lons, lats = (_numbered_columns(titles, names) for names in (LONGITUDES, LATITUDES))
         self._pairs = [(lons[number], lats[number]) for number in sorted(lons.keys() & lats.keys())]
-        counters = (title for title in titles if words_of(title) - {"index", "number", "no", "id"} in _ONE_CORNER)
-        self.corner = next((title for title in counters if all(row[title].isdigit() for row in rows)), None)
+        self._spread = _spread_coordinates(rows, titles, self.lon, self.lat) if self.lon and self.lat else {}
 
     def __bool__(self) -> bool:
         return bool(self.shapes or self._pairs or (self.lon and self.lat))
 
     def features(self, rows: Sequence[Mapping[str, str]]) -> list[slice]:
-        """The rows of each feature. Another boundary starts wherever the corners' numbers start again."""
-        if self.shapes or not self.corner:
+        """The rows of each feature. A row that only returns to a boundary's first corner belongs to it."""
+        if self.shapes or not (self.lon and self.lat) or not (starts := _boundary_starts(rows)):
             return [slice(at, at + 1) for at in range(len(rows))]
-        numbers = [int(row[self.corner]) for row in rows]
-        starts = [at for at, number in enumerate(numbers) if not at or number <= numbers[at - 1]]
-        return [slice(*ends) for ends in pairwise([*starts, len(rows)])]
+        found: list[slice] = []
+        for start, stop in pairwise([*starts, len(rows)]):
+            first = rows[found[-1].start] if found and stop - start == 1 else {}
+            is_closing = all(first.get(title) == rows[start][title] for title in (self.lon, self.lat))
+            found.append(slice(found.pop().start if is_closing else start, stop))
+        return found
+
+    def repeated_name(self, rows: Sequence[Mapping[str, str]]) -> str | None:
+        """The column in which one plot's name runs on over several points, as it would over its corners."""
+        titles = [] if self.shapes or self._pairs else list(rows[0])
+        named = (title for title in titles if words_of(title) & _PLOTS and words_of(title) <= _OWNERS)
+        return next((title for title in named if _are_long(_changes(rows, title), len(rows))), None)
 
     def geometry(self, rows: Sequence[Mapping[str, str]]) -> Any:
         """A feature's geometry as written. Of a boundary and a point, the boundary is taken."""
@@ -95,8 +114,20 @@ class PlaceColumns:
             return shape
         places = _places([row], self._pairs)
         if not places and self.lon and self.lat:
-            places = _places(rows, [(self.lon, self.lat)])
+            places = _places([self._joined(row) for row in rows], [(self.lon, self.lat)])
+        if len(places) == 4 and not shapely.LinearRing(places).is_simple:
+            # The corners are in reading order, not around the plot.
+            places = shapely.get_coordinates(shapely.MultiPoint(places).convex_hull).tolist()
         return {"type": "Point" if len(places) == 1 else "Polygon", "coordinates": places}
+
+    def _joined(self, row: Mapping[str, str]) -> dict[str, str]:
+        """A row with each coordinate in one cell, and the hemisphere that its title names."""
+        cells = dict(row)
+        for title, others in self._spread.items():
+            cells[title] = " ".join(row[own] for own in (title, *others)).strip() if row[title] else ""
+            if _SOUTH_OR_WEST.search(title) and re.fullmatch(r"\d{1,3}(\D.*)?(?<![NSEWOL])", cells[title]):
+                cells[title] = f"-{cells[title]}"
+        return cells
 
     def declared_crs(self, row: Mapping[str, str]) -> str | None:
         if not (text := row[self.crs] if self.crs else ""):
@@ -110,6 +141,52 @@ def _coordinate_column(titles: list[str], names: tuple[set[str], ...]) -> str | 
     # Of several, such as `lat` and `village lat`, the plainest title is the plot's own.
     found = ([title for title in titles if words_of(title) & spellings] for spellings in names)
     return min(next(filter(None, found), []), key=lambda title: len(words_of(title)), default=None)
+
+
+def _spread_coordinates(
+    rows: Sequence[Mapping[str, str]], titles: list[str], lon: str, lat: str
+) -> dict[str, list[str]]:
+    """The columns that follow each coordinate's own with the rest of it: minutes, seconds, and a hemisphere."""
+    rest: dict[str, list[str]] = {}
+    hemispheres: dict[str, str] = {}
+    for title, letters in ((lon, "EWOL"), (lat, "NS")):
+        after = titles[titles.index(title) + 1 :]
+        is_split = len(after) > 1 and words_of(after[0]) & _MINUTES and words_of(after[1]) & _SECONDS
+        rest[title] = after[:2] if is_split else []
+        for other in after[len(rest[title]) :][:1]:
+            if (cells := {row[other] for row in rows} - {""}) and cells <= set(letters):
+                hemispheres[title] = other
+    # Alone, a column of S and N is as likely yes and no.
+    return {title: rest[title] + ([hemispheres[title]] if len(hemispheres) == 2 else []) for title in rest}
+
+
+def _boundary_starts(rows: Sequence[Mapping[str, str]]) -> list[int]:
+    """Where the corners' numbers start again or the plot's name changes; nowhere if the rows are not corners."""
+    kinds = {title: words_of(title) - _NUMBER_WORDS for title in rows[0]}
+    counters = [title for names in (_CORNERS, _POINTS) for title in kinds if kinds[title] and kinds[title] <= names]
+    if not counters:
+        return []
+    counter = counters[0]
+    named = (_changes(rows, title) for title in kinds if title != counter and words_of(title) & _OWNERS)
+    renamed = {at for starts in named if _are_long(starts, len(rows)) for at in starts}
+    numbers = [int(found[1]) for row in rows if (found := re.fullmatch(r"[A-Za-z]{0,2}[- ]?(\d+)", row[counter]))]
+    is_numbered = len(numbers) == len(rows)
+    again = {at for at in range(len(rows)) if not at or numbers[at] <= numbers[at - 1]} if is_numbered else set()
+    if kinds[counter] <= _CORNERS:
+        return sorted(again | renamed)
+    return sorted(again) if len(renamed) > 1 and renamed <= again else []
+
+
+def _changes(rows: Sequence[Mapping[str, str]], title: str) -> list[int]:
+    """The rows at which a column takes another value. An empty cell repeats the one above, as merged cells do."""
+    filled = [(at, row[title]) for at, row in enumerate(rows) if row[title]]
+    return [0, *(at for (_, earlier), (at, value) in pairwise(filled) if value != earlier)] if filled else []
+
+
+def _are_long(starts: list[int], end: int) -> bool:
+    """Whether most runs of rows could be a boundary. One that is too short must not undo the others."""
+    lengths = [stop - start for start, stop in pairwise([*starts, end])]
+    return 2 * sum(length >= 3 for length in lengths) > len(lengths)
 
 
 def _numbered_columns(titles: list[str], names: tuple[set[str], ...]) -> dict[int, str]:
@@ -146,49 +223,3 @@ def _coordinate(title: str, text: str) -> float:
         raise ValueError(f"its {title}, {text!r}, is not a coordinate" if text else f"its {title} is empty")
     sign = -1 if {found["before"], found["after"]} & set("SWO-") else 1
     return sign * (parts[0] + parts[1] / 60 + parts[2] / 3600)
-
-
-class SizeColumns:
-    """The attributes that give a point its area or radius."""
-
-    def __init__(self, rows: Sequence[Mapping[str, Any]]) -> None:
-        titles = dict.fromkeys(title for row in rows for title in row)
-        named = [title for title in titles if _is_size(words_of(title) - _FILLERS)]
-        # A column of names, such as Area = North, is no size.
-        self.titles = [title for title in named if any(re.match(r"[\s'-]*[.,]?\d", str(r.get(title))) for r in rows)]
-        self.is_expected = bool(self.titles) or any(str(title).lower() in _EU_PROPERTIES for title in titles)
-        places = [title for title in titles if words_of(title) & (_LONGITUDES[0] | _LATITUDES[0])]
-        self._marks = _marks(rows, self.titles) or _marks(rows, places)
-
-    def hectares(self, row: Mapping[str, Any]) -> float | None:
-        """The area that a row declares; None if it is empty or 0."""
-        sizes = (self._size(title, row[title]) for title in self.titles if row.get(title) not in (None, ""))
-        return next(filter(None, sizes), None)
-
-    def _size(self, title: str, value: Any) -> float:
-        number, unit = re.split(r"\s*(?=[^\W\d][\w²]*\.?$|$)", str(value).strip(), maxsplit=1)
-        is_radius = bool(words_of(title) & _RADII)
-        units = _METRES_IN if is_radius else _HECTARES_IN
-        stated = (words_of(unit) or words_of(title)) & units.keys()
-        if isinstance(value, int | float):
-            size, stated = float(value), words_of(title) & units.keys()
-        elif unit and not stated:
-            raise ValueError(f"its {title}, {value!r}, is not a number of {'metres' if is_radius else 'hectares'}")
-        else:
-            size = parse_amount(number, self._marks or ({"."} if "," not in number else set()))
-        scaled = size * (units[min(stated)] if stated else 1)
-        hectares = math.pi * scaled**2 / 1e4 if is_radius else scaled
-        if size < 0 or not hectares <= (_MAX_POINT_HA if stated or is_radius else _MAX_UNITLESS_HA):
-            remedy = "give a boundary, or name the unit in the column's title, as in area_m2"
-            raise ValueError(f"its {title} of {value} is out of range for a point; {remedy}")
-        return hectares
-
-
-def _is_size(words: set[str]) -> bool:
-    is_radius = bool(words & _RADII) and words <= _RADII | _METRES_IN.keys()
-    return is_radius or (bool(words) and words <= _AREAS | _HECTARES_IN.keys())
-
-
-def _marks(rows: Sequence[Mapping[str, Any]], titles: Iterable[str]) -> set[str]:
-    cells = (row.get(title) for title in titles for row in rows)
-    return {mark for cell in cells if isinstance(cell, str) for mark in decimal_marks(cell)}

@@ -11,9 +11,12 @@ import shapely
 from pyproj import Geod
 from shapely import Geometry
 
+from canopycube.geo.geometry import repaired
+
 # A boundary walked with a GPS ends near its start. A gap of this share of its length is still a ring.
 _CLOSING_GAP = 0.05
 _CIRCLE_CORNERS = 72
+_STRAY_FACTOR = 50
 _WKT = re.compile(
     r"(?:SRID=(\d+);\s*)?((?:MULTI)?(?:POINT|LINESTRING|POLYGON)|GEOMETRYCOLLECTION)\s*[ZM]*\s*[(E]", re.I
 )
@@ -21,6 +24,7 @@ _HEX_WKB = re.compile(r"0[01][0-9a-f]{40,}", re.I)
 _JSON = re.compile(r"\{.*coordinates|\[[\s\[]*-?\d+\.\d+\s*,", re.DOTALL)
 # ODK and KoboToolbox write latitude, longitude, height and accuracy, with semicolons between vertices.
 _SURVEY = re.compile(r"(-?\d+\.\d+ -?\d+\.\d+ -?[\d.]+ [\d.]+\s*(;\s*|$))+")
+_TWO_NUMBERS = re.compile(r"\(?-?[\d.]+[,; ]+-?[\d.]+\)?")
 _TYPE_BY_DEPTH = {1: "point", 2: "polygon", 3: "polygon", 4: "multipolygon"}
 _ELLIPSOID = Geod(ellps="WGS84")
 
@@ -55,8 +59,8 @@ def _from_wkb(written: bytes | str) -> Geometry:
 def _from_text(text: str) -> Geometry:
     if found := _WKT.match(text):
         # Heights and measures are dropped first, since some vertices may lack them.
-        flat = re.sub(r"([(,]\s*[^\s(),]+\s+[^\s(),]+)(?:\s+[-+.\d][^\s(),]*)+", r"\1", text[found.start(2) :])
-        geometry = shapely.from_wkt(re.sub(r"(?i)\s*\b(ZM|Z|M)\s*\(", " (", flat), on_invalid="fix")
+        flat = re.sub(r"([(,]\s*[^\s(),]+\s+[^\s(),]+)(?:\s+[-+.\dnN][^\s(),]*)+", r"\1", text[found.start(2) :])
+        geometry = shapely.from_wkt(re.sub(r"(?i)\s*(ZM|Z|M)\s*\(", " (", flat), on_invalid="fix")
         if geometry is None:
             raise ValueError("its WKT is cut short or not well formed")
         return shapely.set_srid(geometry, int(found[1] or 0))
@@ -66,7 +70,8 @@ def _from_text(text: str) -> Geometry:
         vertices = [vertex.split()[1::-1] for vertex in text.split(";") if vertex.strip()]
         return _from_geojson({"type": "point" if len(vertices) == 1 else "linestring", "coordinates": vertices})
     if not _JSON.match(text):
-        raise ValueError(f"{text[:40]!r} is not WKT or GeoJSON")
+        order = "; for a point, title its column `lat, lon` or `lon, lat`" * bool(_TWO_NUMBERS.fullmatch(text))
+        raise ValueError(f"{text[:40]!r} is not WKT or GeoJSON{order}")
     document = json.loads(text)
     if isinstance(document, list):
         return _from_geojson({"type": _TYPE_BY_DEPTH[_depth(document)], "coordinates": document})
@@ -74,6 +79,8 @@ def _from_text(text: str) -> Geometry:
 
 
 def _from_geojson(item: Mapping[str, Any]) -> Geometry:
+    if "type" not in item:
+        return _from_esri(item)
     kind = item["type"].lower()
     if kind == "geometrycollection":
         return shapely.GeometryCollection([_from_geojson(member) for member in item["geometries"]])
@@ -89,6 +96,49 @@ def _from_geojson(item: Mapping[str, Any]) -> Geometry:
     else:
         raise ValueError(f"its type, {item['type']!r}, is not one of GeoJSON")
     return _joined(parts)
+
+
+def _from_esri(item: Mapping[str, Any]) -> Geometry:
+    """The JSON of ArcGIS, whose polygons list the rings of all their parts and holes together."""
+    if "rings" in item:
+        return _land_of([_polygon([ring]) for ring in item["rings"]])
+    if "paths" in item:
+        return _from_geojson({"type": "linestring", "coordinates": item["paths"]})
+    return _from_geojson({"type": "point", "coordinates": item.get("points") or [item["x"], item["y"]]})
+
+
+def _land_of(rings: list[Geometry]) -> Geometry:
+    """From the largest ring down, one that lies within land is a hole. One that is repeated counts once."""
+    land = shapely.Polygon()
+    for ring in sorted(dict.fromkeys(repaired(ring).normalize() for ring in rings), key=shapely.area, reverse=True):
+        land = land - ring if land.covers(ring) else land | ring
+    return land
+
+
+def with_rings_sorted(geometry: Geometry) -> Geometry:
+    """Mend polygons of which a hole would take all: its boundary was written after a hole, or twice."""
+    if not geometry.geom_type.endswith("Polygon"):
+        return geometry
+    parts: list[Geometry] = []
+    for part in shapely.get_parts(geometry):
+        shell, *holes = rings = [repaired(shapely.Polygon(ring)) for ring in shapely.get_rings(part)]
+        parts += list(shapely.get_parts(_land_of(rings))) if shapely.covers(holes, shell).any() else [part]
+    return _joined(parts) if parts else geometry
+
+
+def stray_vertex(geometry: Geometry, far: float) -> np.ndarray | None:
+    """The one vertex of a boundary that is `far` away, and much further than all the others, as after a lost sign."""
+    west, south, east, north = geometry.bounds
+    if max(east - west, north - south) < far or geometry.geom_type.endswith("Point"):
+        return None
+    vertices = np.unique(shapely.get_coordinates(geometry), axis=0)
+    if len(vertices) < 4:
+        return None
+    distances = np.hypot(*(vertices - np.median(vertices, axis=0)).T)
+    # Across the antimeridian, a near vertex is a whole turn away.
+    distances = np.minimum(distances, np.abs(distances - 360)) if far < 360 else distances
+    second, furthest = np.partition(distances, -2)[-2:]
+    return vertices[distances.argmax()] if furthest > max(far, _STRAY_FACTOR * second) else None
 
 
 def _polygon(rings: list[Any]) -> Geometry:

@@ -11,7 +11,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from canopycube.errors import InputError, UnreachableError
 from canopycube.io.confinement import permit
@@ -50,10 +50,14 @@ class Row(dict[str, str]):
 
 @dataclass(frozen=True)
 class Table:
-    """A header as it is written, and the cells of each row under it, with the line on which the row ends."""
+    """A header as it is written, and the cells of each row under it, with the line on which the row ends.
+
+    `above` is the row right over the header, if there is one.
+    """
 
     header: list[str]
     records: list[_Record]
+    above: Sequence[str] = ()
 
     def rows(self, required: Sequence[str], name: str) -> list[Row]:
         """The rows by normalised column name. `name` is the file's, for messages."""
@@ -69,7 +73,7 @@ class Table:
     def without_total(self) -> Table:
         """Leave out a last row that is named as the sum of the others."""
         is_total = bool(self.records) and normal_key(next(filter(None, self.records[-1][1]), "")) in TOTALS
-        return Table(self.header, self.records[:-1]) if is_total else self
+        return replace(self, records=self.records[:-1]) if is_total else self
 
     def by_title(self) -> list[dict[str, str]]:
         """The rows under their own titles. A column whose title is missing or taken gets its number."""
@@ -118,7 +122,8 @@ def decode(content: bytes, name: str) -> str:
         text = content.decode(exact_encoding(content))
     except UnicodeDecodeError:
         text = re.sub("[\udc80-\udcff]", _from_code_page, content.decode("utf-8", errors="surrogateescape"))
-        logger.warning("%s is not UTF-8, so it is read as Windows-1252; save it as UTF-8 if names look wrong", name)
+        if "\0" not in text.rstrip("\0"):
+            logger.warning("%s is not UTF-8, so it is read as Windows-1252; save it as UTF-8 if names look wrong", name)
     text = text.lstrip("\ufeff").rstrip("\0\x1a")
     if "\0" in text:
         raise InputError(f"{name} is not a text file; save it as plain text (a spreadsheet as CSV) in UTF-8")
@@ -203,7 +208,8 @@ def _score(record: _Record, rank: HeaderRank) -> tuple[int, ...]:
 def _under_header(records: list[_Record], rank: HeaderRank) -> Table:
     start, header = max(records[:_HEADER_WITHIN], key=lambda record: _score(record, rank), default=(0, []))
     keys = [normal_key(title) for title in header]
-    return Table(header, [(line, cells) for line, cells in records if line > start and not _repeats(cells, keys)])
+    body = [(line, cells) for line, cells in records if line > start and not _repeats(cells, keys)]
+    return Table(header, body, dict(records[:_HEADER_WITHIN]).get(start - 1, ()))
 
 
 def _repeats(cells: list[str], header: list[str]) -> bool:

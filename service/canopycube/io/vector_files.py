@@ -1,6 +1,7 @@
 """The files that make up a vector dataset or a workbook, wherever and however they were packed."""
 
 import io
+import logging
 import zipfile
 from pathlib import Path, PurePosixPath
 
@@ -19,33 +20,43 @@ ZIP_MAGIC = b"PK\3\4"
 _WORKBOOK_MEMBERS = {"xl/workbook.xml": ".xlsx", "content.xml": ".ods"}
 _VECTOR_SUFFIXES = (".shp", ".gpkg", ".geojson", ".kml", ".gpx")
 _OTHER_SUFFIXES = (".json", ".csv", ".xlsx", ".ods")
+_ARCHIVE_SUFFIXES = (".zip", ".kmz")
 
 Files = dict[str, bytes]
+
+logger = logging.getLogger(__name__)
 
 
 def read_files(location: str) -> Files:
     """Return the content of the file, with its companions or members, by names that have no folder."""
     path = PurePosixPath(without_secrets(location))
-    is_folder = not is_url(location) and Path(location).is_dir()
-    if not is_folder and path.suffix.lower() not in (".shp", ".dbf"):
+    if not is_url(location) and Path(location).is_dir():
+        return _folder_files(location)
+    if path.suffix.lower() not in (".shp", ".dbf"):
         content = read_bytes(location, MAX_VECTOR_BYTES)
         if content.startswith(ZIP_MAGIC) and not workbook_suffix(content, path.name):
-            return _members(content, path.name)
+            return _unnested(_members(content, path.name), path.name)
         file, log = _plain_name(path.name), _write_ahead_log(location, content)
         return {file: content} | ({file + LOG_SUFFIX: log} if log else {})
-    if is_folder:
-        found = [
-            as_location(file)
-            for file in Path(location).iterdir()
-            if _is_wanted(_plain_name(file.name), SHAPEFILE_PARTS)
-        ]
-    else:
-        stem, others = location.removesuffix(path.suffix), set(SHAPEFILE_PARTS) - {path.suffix.lower()}
-        spellings = [stem + spelling for part in sorted(others) for spelling in (part, part.upper())]
-        for file in spellings:
-            permit(file)
-        found = [location, *(file for file in spellings if filesystem(file)[0].exists(file))]
+    stem, others = location.removesuffix(path.suffix), set(SHAPEFILE_PARTS) - {path.suffix.lower()}
+    spellings = [stem + spelling for part in sorted(others) for spelling in (part, part.upper())]
+    for file in spellings:
+        permit(file)
+    found = [location, *(file for file in spellings if filesystem(file)[0].exists(file))]
     return {_plain_name(file): read_bytes(file, MAX_VECTOR_BYTES) for file in found}
+
+
+def _folder_files(location: str) -> Files:
+    """A folder's shapefiles, or else its other maps, such as a KML file for each plot."""
+    permit(location)
+    files = {_plain_name(file.name): file for file in sorted(Path(location).iterdir()) if file.is_file()}
+    names = [name for name in files if _is_wanted(name, (*_VECTOR_SUFFIXES, *_ARCHIVE_SUFFIXES))]
+    if any(name.endswith(".shp") for name in names):
+        _warn_of_unread([name for name in names if not name.endswith((".shp", ".zip"))], location)
+        names = [name for name in files if _is_wanted(name, SHAPEFILE_PARTS)]
+    names += [log for name in names if (log := name + LOG_SUFFIX) in files]
+    _check_size([files[name].stat().st_size for name in names], location)
+    return _unnested({name: read_bytes(as_location(files[name]), MAX_VECTOR_BYTES) for name in names}, location)
 
 
 def dataset_names(files: Files) -> list[str]:
@@ -89,16 +100,45 @@ def _is_wanted(name: str, suffixes: tuple[str, ...]) -> bool:
 
 def _archive(content: bytes, name: str) -> zipfile.ZipFile:
     archive = zipfile.ZipFile(io.BytesIO(content))
-    members = archive.infolist()
-    if len(members) > MAX_ZIP_MEMBERS or sum(member.file_size for member in members) > MAX_VECTOR_BYTES:
+    _check_size([member.file_size for member in archive.infolist()], name)
+    return archive
+
+
+def _check_size(sizes: list[int], name: str) -> None:
+    if len(sizes) > MAX_ZIP_MEMBERS or sum(sizes) > MAX_VECTOR_BYTES:
         limits = f"{MAX_ZIP_MEMBERS} files or {MAX_VECTOR_BYTES // 2**20} MB"
         raise InputError(f"{name} unpacks to more than the limit of {limits}; save only the layer that you need")
-    return archive
+
+
+def _warn_of_unread(files: list[str], name: str) -> None:
+    """What lies beside a shapefile is most often a copy of it."""
+    if files:
+        logger.warning("The shapefile in %s is read, and not %s; give any other map apart", name, ", ".join(files[:3]))
+
+
+def _unnested(files: Files, name: str) -> Files:
+    """Unpack the archives among files, such as a KMZ for each plot. Their members are named after them."""
+    found = {file: content for file, content in files.items() if not file.endswith(_ARCHIVE_SUFFIXES)}
+    archives = sorted(files.keys() - found.keys())
+    if any(file.endswith(".shp") for file in found):
+        _warn_of_unread(archives, name)
+        return found
+    for file in archives:
+        members, stem = _members(files[file], file), PurePosixPath(file).stem
+        if any(member.endswith(_ARCHIVE_SUFFIXES) for member in members):
+            raise InputError(f"{file} in {name} holds further archives; unpack them")
+        for member, content in members.items():
+            own_stem, suffix = PurePosixPath(member).stem, PurePosixPath(member).suffix
+            renamed = stem + suffix if own_stem in ("doc", stem) else f"{stem} {member}"
+            if found.setdefault(renamed, content) != content:
+                raise InputError(f"{name} holds {renamed} both in {file} and outside it; keep one of them")
+        _check_size(list(map(len, found.values())), name)
+    return found
 
 
 def _members(content: bytes, name: str) -> Files:
     with _archive(content, name) as archive:
-        suffixes = (*SHAPEFILE_PARTS, *_VECTOR_SUFFIXES, *_OTHER_SUFFIXES, f".gpkg{LOG_SUFFIX}")
+        suffixes = (*SHAPEFILE_PARTS, *_VECTOR_SUFFIXES, *_OTHER_SUFFIXES, *_ARCHIVE_SUFFIXES, f".gpkg{LOG_SUFFIX}")
         named = [(_plain_name(member.filename), member) for member in archive.infolist()]
         wanted = [(plain, member) for plain, member in named if _is_wanted(plain, suffixes)]
         if len(dict(wanted)) < len(wanted):

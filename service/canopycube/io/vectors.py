@@ -15,8 +15,9 @@ from pyproj.exceptions import ProjError
 from canopycube.errors import InputError
 from canopycube.geo.geometry import LONLAT, is_geographic, split_at_antimeridian, to_lonlat
 from canopycube.io.layers import FORMATS, Layer, Record, read_layers
-from canopycube.io.plot_columns import DEFAULT_POINT_HA, PlaceColumns, SizeColumns, rank_header
-from canopycube.io.shapes import circles, enclosed, parse_geometry
+from canopycube.io.plot_columns import PlaceColumns, rank_header, with_whole_titles
+from canopycube.io.plot_sizes import DEFAULT_POINT_HA, SizeColumns
+from canopycube.io.shapes import circles, enclosed, parse_geometry, stray_vertex, with_rings_sorted
 from canopycube.io.storage import without_secrets
 from canopycube.io.text import Table
 
@@ -27,6 +28,9 @@ _NOWHERE = shapely.Polygon()
 # Vertices along one line enclose no more than rounding errors: about a hundredth of a square metre.
 _LEAST_SQUARE_DEGREES = 1e-12
 _NAMED_PROBLEMS = 3
+# A slip in the whole degrees of a vertex moves it further than this.
+_FAR_DEGREES = 0.5
+_FAR_METRES = 50_000
 
 logger = logging.getLogger(__name__)
 _Parse = Callable[[], tuple[shapely.Geometry, str]]
@@ -106,14 +110,14 @@ def describe_problems(features: Sequence[Feature]) -> str:
 
 def _entries(layer: Layer | Table, name: str) -> Iterator[tuple[dict[str, Any], _Parse]]:
     if isinstance(layer, Table):
-        yield from _table_entries(layer.without_total())
+        yield from _table_entries(with_whole_titles(layer.without_total()), name)
     elif any(record.geometry for record in layer.records):
         if layer.crs is None:
             raise InputError(f"{name} does not say which coordinate system it is in; assign one and save it again")
         yield from ((own, partial(_parse, written, layer.crs)) for written, own in layer.records)
 
 
-def _table_entries(table: Table) -> Iterator[tuple[dict[str, Any], _Parse]]:
+def _table_entries(table: Table, name: str) -> Iterator[tuple[dict[str, Any], _Parse]]:
     rows = table.by_title()
     columns = PlaceColumns(rows)
 
@@ -122,8 +126,13 @@ def _table_entries(table: Table) -> Iterator[tuple[dict[str, Any], _Parse]]:
             raise ValueError("its row has more cells than the header; quote cells that hold the separator")
         return _parse(columns.geometry(rows[own]), columns.declared_crs(rows[own.start]) or LONLAT)
 
-    if columns:
-        yield from ((rows[own.start], partial(parse, own)) for own in columns.features(rows))
+    if not columns:
+        return
+    features = columns.features(rows)
+    if len(features) == len(rows) and (title := columns.repeated_name(rows)):
+        advice = "If they are the corners of one plot, number them in a column `vertex`"
+        logger.warning("In %s, rows with the same %s are read as separate points. %s.", name, title, advice)
+    yield from ((rows[own.start], partial(parse, own)) for own in features)
 
 
 def _parse(written: Any, crs: str) -> tuple[shapely.Geometry, str]:
@@ -154,14 +163,15 @@ def _features(entries: list[tuple[dict[str, Any], _Parse]], name: str) -> list[F
 def _placed(feature: Feature, written: shapely.Geometry, crs: str, sizes: SizeColumns) -> Feature:
     _check_coordinates(written, crs)
     shape = enclosed(written)
-    geometry, dimension = to_lonlat(shape, crs), shapely.get_dimensions(shape)
+    is_valid, dimension = shape.is_valid, shapely.get_dimensions(shape)
+    geometry = to_lonlat(shape if is_valid else with_rings_sorted(shape), crs)
     if dimension == 2 and geometry.area < _LEAST_SQUARE_DEGREES:
         raise ValueError("it has no area, since its vertices lie on one line")
     if dimension == 0 and sizes.is_expected:
         return replace(feature, geometry=geometry).widened(sizes.hectares(feature.properties))
     notes = {
         "a closed path, taken as a boundary": dimension > shapely.get_dimensions(written),
-        REPAIRED: not shape.is_valid,
+        REPAIRED: not is_valid,
     }
     return replace(feature, geometry=geometry, note="; ".join(note for note in notes if notes[note]) or None)
 
@@ -174,6 +184,10 @@ def _check_coordinates(geometry: shapely.Geometry, crs: str) -> None:
         raise ValueError("a coordinate of it is not a number")
     if not vertices.any():
         raise ValueError("it lies at 0, 0, which is what a device writes when it has no position")
+    if (stray := stray_vertex(geometry, _FAR_DEGREES if is_geographic(crs) else _FAR_METRES)) is not None:
+        raise ValueError(
+            "one of its vertices ({:.10g}, {:.10g}) lies far from all the others; correct it".format(*stray)
+        )
     x, y = np.abs(vertices).max(axis=0)
     if not is_geographic(crs) or (x <= 360 and y <= 90.01):
         return

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import shapely
 
-from canopycube.io.plot_columns import DEFAULT_POINT_HA, words_of
+from canopycube.io.plot_columns import words_of
+from canopycube.io.plot_sizes import DEFAULT_POINT_HA
 from canopycube.io.vectors import REPAIRED, Feature
 from canopycube.plots.request import Request
 
