@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 WorkersOption = Annotated[int | None, typer.Option(min=1, help="Local worker processes. One for each core by default.")]
 _LISTED = 12
+_SHOWN_FIRST = ("forest", "loss")
 
 
 def demo(
@@ -107,7 +108,8 @@ def run(
 def print_hectares(hectares: dict[str, Any]) -> None:
     for kind, rows in hectares.items():
         if rows:
-            classes = sorted(next(iter(rows.values())), key=lambda name: (name not in ("forest", "loss"), name))
+            first_row = next(iter(rows.values()))
+            classes = sorted(first_row, key=lambda name: (name not in _SHOWN_FIRST, name))
             header = [kind.removesuffix("s"), *(f"{name.replace('_', '-')} ha" for name in classes)]
             print_table(header, ([step, *(float(areas[name]) for name in classes)] for step, areas in rows.items()))
             print()
@@ -146,7 +148,7 @@ def run_job(job: Job, scheduler: str | None, workers: int | None) -> Result:
 
 
 def _quoted(argument: str) -> str:
-    """As this system's shell takes it."""
+    """Quote an argument for this system's shell."""
     return subprocess.list2cmdline([argument]) if sys.platform == "win32" else shlex.quote(argument)
 
 

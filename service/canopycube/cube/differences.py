@@ -19,29 +19,30 @@ def compare_versions(location: str, before: VersionChoice, after: VersionChoice)
         `hectares` lists every class of every epoch and period, with its `difference`. None stands for absent.
     """
     old, new = read_record(location, before), read_record(location, after)
+    shared_epochs = set(old["epochs"]) & set(new["epochs"])
     return {
         "before": old["version"],
         "after": new["version"],
-        "settings": _differing(*(_settings(record) for record in (old, new))),
-        "software": _differing(
-            *({key: record.get(key) for key in ("software", "algorithm", "libraries")} for record in (old, new))
-        ),
-        "references": _differing(*(_references(record, old, new) for record in (old, new))),
+        "settings": _differing(_settings(old), _settings(new)),
+        "software": _differing(_software(old), _software(new)),
+        "references": _differing(_references(old, shared_epochs), _references(new, shared_epochs)),
         "scenes": _scenes(old, new),
         "hectares": list(_hectares(old, new)),
     }
 
 
 def _settings(record: Record) -> Record:
-    """Epochs go by name, as in --set. The outline tells of a region file that was edited."""
+    """The job with its epochs by name, as in --set, and its outline, which tells of an edited region file."""
     epochs = {epoch["name"]: f"{epoch['start']} to {epoch['end']}" for epoch in record["job"]["epochs"]}
     return record["job"] | {"epochs": epochs, "outline": record["outline"]}
 
 
-def _references(record: Record, *both: Record) -> Record:
-    return {
-        epoch: used for epoch, used in record.get("references", {}).items() if all(epoch in r["epochs"] for r in both)
-    }
+def _software(record: Record) -> Record:
+    return {key: record.get(key) for key in ("software", "algorithm", "libraries")}
+
+
+def _references(record: Record, epochs: set[str]) -> Record:
+    return {epoch: used for epoch, used in record.get("references", {}).items() if epoch in epochs}
 
 
 def _differing(old: Record, new: Record) -> list[dict[str, Any]]:
@@ -52,7 +53,10 @@ def _differing(old: Record, new: Record) -> list[dict[str, Any]]:
 
 def _flattened(table: Record, prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in table.items():
-        yield from _flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else [(prefix + key, value)]
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
 
 
 def _scenes(old: Record, new: Record) -> dict[str, list[str]]:

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import json
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -41,7 +42,12 @@ class Layout:
 
     def shape_of(self, variable: Variable, factor: int = 1) -> tuple[int, ...]:
         steps = {"epoch": (len(self.epochs),), "period": (len(self.periods),), None: ()}[variable.axis]
-        return (*steps, *(-(-side // factor) for side in self.grid.shape.yx))
+        return *steps, *_shape_at(self.grid, factor)
+
+
+def _shape_at(grid: GeoBox, factor: int) -> tuple[int, int]:
+    """The height and width of the overview that holds every `factor`-th pixel."""
+    return math.ceil(grid.height / factor), math.ceil(grid.width / factor)
 
 
 def group_path(factor: int) -> str:
@@ -116,7 +122,7 @@ def _create_variable(group: zarr.Group, variable: Variable, shape: tuple[int, ..
 
 def _write_grid(group: zarr.Group, grid: GeoBox, factor: int) -> None:
     transform = grid.transform * Affine.scale(factor)
-    rows, cols = (np.arange(-(-side // factor)) + 0.5 for side in grid.shape.yx)
+    rows, cols = (np.arange(side) + 0.5 for side in _shape_at(grid, factor))
     assert grid.crs is not None
     for name, centres in (("x", transform.c + transform.a * cols), ("y", transform.f + transform.e * rows)):
         attrs = {"standard_name": f"projection_{name}_coordinate", "units": "metre", "axis": name.upper()}

@@ -38,7 +38,7 @@ class Quality(IntEnum):
 
 
 class ForestKind(IntEnum):
-    """Undisturbed forest was never seen open in the cube's own scenes. That is not the same as primary forest."""
+    """Whether forest was ever seen open in the cube's own scenes. Undisturbed is not the same as primary."""
 
     NONE = 0
     UNDISTURBED = 1
@@ -140,7 +140,8 @@ CHANGE_VARIABLES = (
 
 def overview_factors(shape_yx: tuple[int, int]) -> list[int]:
     """The decimations at which a cube of this shape has overviews: 4, 16, ... until one chunk holds it."""
-    factors, factor = [], 1
+    factors = []
+    factor = 1
     while max(shape_yx) > CHUNK * factor:
         factor *= OVERVIEW_STEP
         factors.append(factor)

@@ -55,7 +55,9 @@ def list_versions(location: str) -> list[Version]:
     """Every version, oldest first."""
     source = resolve(location)
     repository = open_repository(source)
-    return list(_versions_among(_commits_by_tag(repository)))[::-1] if is_url(source) else history(repository)
+    if not is_url(source):
+        return history(repository)
+    return list(_versions_among(_commits_by_tag(repository)))[::-1]
 
 
 def _commits_by_tag(repository: icechunk.Repository) -> Iterator[icechunk.SnapshotInfo]:
@@ -104,8 +106,9 @@ def choose_version(repository: icechunk.Repository, choice: VersionChoice) -> Ve
     if (tag := as_tag(choice)) and (version := _version_named(repository, tag, latest)):
         return version
     text = str(choice).strip()
+    is_whole_day = len(text) == len("2020-01-01")
     try:
-        moment = dt.datetime.fromisoformat(f"{text}T23:59:59.999999" if len(text) == len("2020-01-01") else text)
+        moment = dt.datetime.fromisoformat(f"{text}T23:59:59.999999" if is_whole_day else text)
     except ValueError:
         remedy = f"Give a tag from {_span(repository)}, or a date as YYYY-MM-DD."
         raise InputError(f"There is no version {text!r}. {remedy}") from None

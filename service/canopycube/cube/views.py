@@ -18,8 +18,10 @@ PATH = "views/openness"
 HIDDEN = 255
 # Room for every day until 2089.
 DAYS = 43_750
-# A stored value is (openness - LOWEST) / STEP, up to _LEVELS, and that much more for a doubtful view.
-LOWEST, STEP, _LEVELS = -8.0, 0.5, 100
+# A clear view is stored as (openness - LOWEST) / STEP, which is kept under _LEVELS. A doubtful one has _LEVELS added.
+LOWEST = -8.0
+STEP = 0.5
+_LEVELS = 100
 VARIABLE = Variable(PATH, "day", "uint8", HIDDEN, "openness on each day, in halves of a standard deviation from -8")
 
 
@@ -58,7 +60,8 @@ def days_with_views(store: Store) -> list[int]:
 
 def read_views(store: Store, rows: slice, cols: slice) -> PixelViews | None:
     """Return the views of some rows and columns of a version's grid, or None if it keeps no views."""
-    if not (days := np.array(days_with_views(store))).size:
+    days = np.array(days_with_views(store))
+    if not days.size:
         return None
     stored = np.asarray(zarr.open_array(store, path=PATH, mode="r", zarr_format=3).oindex[days, rows, cols])
     shown = (stored != HIDDEN).any(axis=(1, 2))

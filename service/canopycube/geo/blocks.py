@@ -1,5 +1,6 @@
 """The blocks that a cube's grid is cut into."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -27,6 +28,7 @@ class Block(NamedTuple):
         return window(grid, self.row * CHUNK - halo, self.col * CHUNK - halo, CHUNK + 2 * halo)
 
     def parent(self, blocks_a_side: int) -> "Block":
+        """The position of the larger square that holds this block."""
         return Block(self.row // blocks_a_side, self.col // blocks_a_side)
 
 
@@ -37,9 +39,9 @@ def window(grid: GeoBox, top: int, left: int, side: int) -> GeoBox:
 def lattice_origin(grid: GeoBox) -> tuple[int, int]:
     """The row and column of a grid's first pixel, counted from the origin of its CRS."""
     # Edges lie on whole or half pixels, mostly; a shift keeps both clear of rounding.
-    return int(np.floor(grid.transform.f / grid.transform.e + 0.1)), int(
-        np.floor(grid.transform.c / grid.transform.a + 0.1)
-    )
+    row = int(np.floor(grid.transform.f / grid.transform.e + 0.1))
+    col = int(np.floor(grid.transform.c / grid.transform.a + 0.1))
+    return row, col
 
 
 def block_boxes(grid: GeoBox, blocks: np.ndarray, margin: float = 0) -> np.ndarray:
@@ -54,7 +56,8 @@ def region_blocks(region: shapely.Geometry, grid: GeoBox) -> dict[Block, shapely
     assert grid.crs is not None
     outline = project(region, grid.crs.proj)
     shapely.prepare(outline)
-    indices = np.indices([-(-side // CHUNK) for side in grid.shape.yx]).reshape(2, -1).T
+    shape_in_blocks = [math.ceil(side / CHUNK) for side in grid.shape.yx]
+    indices = np.indices(shape_in_blocks).reshape(2, -1).T
     boxes = block_boxes(grid, indices)
     touched = shapely.intersects(outline, boxes)
     return {
@@ -64,6 +67,7 @@ def region_blocks(region: shapely.Geometry, grid: GeoBox) -> dict[Block, shapely
 
 
 def tiles_of(blocks: Iterable[Block], tile_pixels: int) -> list[list[Block]]:
+    """Group blocks into the tiles that tasks make. No tile crosses a sector."""
     tiles = defaultdict(list)
     for block in blocks:
         tiles[block.parent(SECTOR), block.parent(tile_pixels // CHUNK)].append(block)

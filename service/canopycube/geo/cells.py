@@ -12,15 +12,24 @@ from canopycube.geo import CHUNK
 from canopycube.geo.blocks import Block, lattice_origin
 
 Cell = tuple[int, int]
+# In pixels: 184 km at 30 m.
 CELL = 6144
-# In pixels to each side of a cell's edge: how far its trees are blended, and how far they learn from.
-_BLEND, _MARGIN = 256, 2048
+# How far a cell's trees are blended, in pixels to each side of its edge.
+_BLEND = 256
+# How far beyond its edge they learn from.
+_MARGIN = 2048
 _SAMPLED_BLOCKS = 12
 
 
 def cells_near(grid: GeoBox, block: Block, reach: int = _BLEND) -> list[Cell]:
-    starts = (origin + index * CHUNK for origin, index in zip(lattice_origin(grid), block))
-    rows, cols = (range((start - reach) // CELL, (start + CHUNK - 1 + reach) // CELL + 1) for start in starts)
+    """The cells that lie within `reach` pixels of a block."""
+
+    def along_axis(origin: int, index: int) -> range:
+        first_pixel = origin + index * CHUNK
+        last_pixel = first_pixel + CHUNK - 1
+        return range((first_pixel - reach) // CELL, (last_pixel + reach) // CELL + 1)
+
+    rows, cols = map(along_axis, lattice_origin(grid), block)
     return list(product(rows, cols))
 
 

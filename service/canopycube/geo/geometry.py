@@ -25,9 +25,14 @@ def transformer(source: str, target: str) -> Transformer:
 
 def project(geometry: Geometry, crs: Any) -> Geometry:
     """Project a geometry from longitude and latitude. Parts that meet at the antimeridian are joined where they can."""
-    name = crs.to_wkt() if hasattr(crs, "to_wkt") else f"EPSG:{crs}" if isinstance(crs, int) else str(crs)
     dense = shapely.segmentize(geometry, _STEP_DEGREES)
-    return repaired(shapely.transform(dense, transformer(LONLAT, name).transform, interleaved=False))
+    return repaired(shapely.transform(dense, transformer(LONLAT, _name_of(crs)).transform, interleaved=False))
+
+
+def _name_of(crs: Any) -> str:
+    if hasattr(crs, "to_wkt"):
+        return crs.to_wkt()
+    return f"EPSG:{crs}" if isinstance(crs, int) else str(crs)
 
 
 def area_km2(geometry: Geometry) -> float:

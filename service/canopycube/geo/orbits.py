@@ -23,7 +23,8 @@ class Orbit:
 
     def ground_track(self, angle: ArrayLike) -> tuple[NDArray, NDArray]:
         """Degrees east of the daytime equator crossing, and latitude, at `angle` radians after that crossing."""
-        angle, inclination = np.asarray(angle), np.radians(self.inclination_degrees)
+        angle = np.asarray(angle)
+        inclination = np.radians(self.inclination_degrees)
         lat = np.arctan(np.tan(np.arcsin(-np.sin(angle) * np.sin(inclination))) / _GEODETIC)
         earth_turned = angle * self.days / self.revolutions
         lon = np.arctan2(np.sin(angle) * np.cos(inclination), np.cos(angle)) - earth_turned
@@ -33,6 +34,7 @@ class Orbit:
         """The daytime ground track's direction at a latitude, as a unit vector (east, north)."""
         geocentric = np.arctan(np.tan(np.radians(lat)) * _GEODETIC)
         angle = np.arcsin(np.clip(-np.sin(geocentric) / np.sin(np.radians(self.inclination_degrees)), -0.99, 0.99))
-        (lon0, lat0), (lon1, lat1) = self.ground_track(angle), self.ground_track(angle + _STEP_RADIANS)
+        lon0, lat0 = self.ground_track(angle)
+        lon1, lat1 = self.ground_track(angle + _STEP_RADIANS)
         step = np.stack([(lon1 - lon0) * np.cos(np.radians(lat0)), lat1 - lat0])
         return step / np.hypot(*step)

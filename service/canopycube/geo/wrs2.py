@@ -7,13 +7,17 @@ from shapely.affinity import translate
 
 from canopycube.geo.orbits import KM_PER_DEGREE, Orbit
 
-PATHS, ROWS, EQUATOR_ROW, LAST_DAYTIME_ROW = 233, 248, 60, 122
+PATHS, ROWS = 233, 248
+EQUATOR_ROW = 60
+LAST_DAYTIME_ROW = 122
+# Where path 1 crosses the equator by day.
+_FIRST_PATH_LON = -64.6
 ORBIT = Orbit(inclination_degrees=98.2, revolutions=PATHS, days=16, hour=10.0)
 _HALF_SWATH_KM, _HALF_LENGTH_KM = 92.5, 90.0
 
 
 def scene_centre(path: ArrayLike, row: ArrayLike) -> tuple[NDArray, NDArray]:
-    """Longitude and latitude in degrees. The row may be fractional.
+    """Return the longitude and latitude of a scene's centre, in degrees. The row may be fractional.
 
     Examples
     --------
@@ -21,7 +25,7 @@ def scene_centre(path: ArrayLike, row: ArrayLike) -> tuple[NDArray, NDArray]:
     [-63.36, -8.68]
     """
     drift, lat = ORBIT.ground_track(2 * np.pi * (np.asarray(row) - EQUATOR_ROW) / ROWS)
-    lon = -64.6 - (np.asarray(path) - 1) * 360 / PATHS + drift
+    lon = _FIRST_PATH_LON - (np.asarray(path) - 1) * 360 / PATHS + drift
     return (lon + 180) % 360 - 180, lat
 
 
@@ -29,7 +33,8 @@ def footprints(path: NDArray, row: NDArray) -> NDArray:
     """The nominal polygons of scenes. Their longitudes may run a little past 180."""
     lon, lat = scene_centre(path, row)
     east, north = ORBIT.heading(lat)[:, :, None]
-    along, across = np.array([1, 1, -1, -1]) * _HALF_LENGTH_KM, np.array([1, -1, -1, 1]) * _HALF_SWATH_KM
+    along = np.array([1, 1, -1, -1]) * _HALF_LENGTH_KM
+    across = np.array([1, -1, -1, 1]) * _HALF_SWATH_KM
     corner_lat = lat[:, None] + (along * north + across * east) / KM_PER_DEGREE
     corner_lon = lon[:, None] + (along * east - across * north) / KM_PER_DEGREE / np.cos(np.radians(corner_lat))
     return shapely.polygons(np.stack([corner_lon, corner_lat], axis=-1))

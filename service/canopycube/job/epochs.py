@@ -27,7 +27,7 @@ def today() -> dt.date:
 
 
 class Epoch(Table):
-    """Without an `end`, an epoch runs up to the newest scene."""
+    """A named span of dates. Without an `end`, it runs up to the newest scene."""
 
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
@@ -62,13 +62,14 @@ class Yearly(Table):
 
     def epochs(self) -> list[Epoch]:
         start, end = (_month_and_day(text) for text in self.season)
-        last = self.last or today().year - (today() < _day_in(today().year, *start))
+        last = self.last or _year_of_latest_start(*start)
         if last < self.first and self.last is None:
             raise ValueError(f"the season of yearly.first ({self.first}) has not begun; give an earlier year")
         if last < self.first:
             raise ValueError(f"yearly.last ({self.last}) is before yearly.first ({self.first}); swap them")
+        years_to_end = 1 if end < start else 0
         return [
-            Epoch(name=str(year), start=_day_in(year, *start), end=_day_in(year + (end < start), *end))
+            Epoch(name=str(year), start=_day_in(year, *start), end=_day_in(year + years_to_end, *end))
             for year in range(self.first, last + 1, self.step)
         ]
 
@@ -95,6 +96,12 @@ def _month_and_day(text: str) -> tuple[int, int]:
     except ValueError:
         raise ValueError(f'yearly.season has {text!r}; write month and day, as in ["06-01", "10-31"]') from None
     return day.month, day.day
+
+
+def _year_of_latest_start(month: int, day: int) -> int:
+    """The last year in which a season that starts on this day has begun."""
+    now = today()
+    return now.year if now >= _day_in(now.year, month, day) else now.year - 1
 
 
 def _day_in(year: int, month: int, day: int) -> dt.date:

@@ -45,7 +45,8 @@ def _lower(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
-_PATH, _ONE_OR_MORE = BeforeValidator(path_as_text), BeforeValidator(_listed)
+_PATH = BeforeValidator(path_as_text)
+_ONE_OR_MORE = BeforeValidator(_listed)
 DemSource = Annotated[str, _PATH, name_or_location(DEM_LAYERS)]
 Tier = Annotated[Literal["T1", "T2", "RT"], BeforeValidator(_upper)]
 ReferenceLegend = Literal["percent", "mapbiomas", "prodes", "esa-worldcover", "esa-cci-lc", "igbp"]
@@ -72,7 +73,7 @@ class ImagerySettings(Table):
 
 
 class LandsatSettings(ImagerySettings):
-    """Left unset, `tiers` is T1 for a catalogue, and keeps all of the user's files."""
+    """A source of Landsat scenes. Left unset, `tiers` is T1 for a catalogue, and keeps all of the user's files."""
 
     source: Annotated[str, _PATH, name_or_location(LANDSAT_CATALOGUES)]
     tiers: Annotated[tuple[Tier, ...], _ONE_OR_MORE] = ()
@@ -83,7 +84,10 @@ class LandsatSettings(ImagerySettings):
 
 
 class ReferenceSettings(Table):
-    """A `method` other than "map" builds the map from MODIS in `source`. Values and year then describe its training."""
+    """The coarse map that trains every scene.
+
+    A `method` other than "map" builds it from MODIS in `source`. The values and the year then describe its training.
+    """
 
     method: Literal["map", "metrics", "unmixing"] = "map"
     source: Annotated[str, _PATH, name_or_location((*REFERENCE_LAYERS, *MODIS_CATALOGUES))] | None = None

@@ -91,7 +91,7 @@ def _parse_toml(text: str) -> dict[str, Any]:
 
 
 def _as_meant(quoted: str) -> str:
-    """A pasted Windows path is seldom a valid TOML string, so where it is not, its backslashes are taken as typed."""
+    """Take a string's backslashes as typed if they are not valid TOML, as in most pasted Windows paths."""
     try:
         if "\\" in quoted:
             tomllib.loads(f"value = {quoted}")
@@ -143,7 +143,8 @@ def _all_keys(model: type[BaseModel], where: tuple[str, ...] = ()) -> Iterator[t
 
 
 def _unknown_key(key: str, model: type[BaseModel], where: tuple[str, ...]) -> str:
-    start, wanted = f"unknown key {'.'.join((*where, key))!r}", normal_key(key)
+    start = f"unknown key {'.'.join((*where, key))!r}"
+    wanted = normal_key(key)
     elsewhere = [known for known in _all_keys(Job) if known[-1] == wanted]
     if (wanted,) in elsewhere:
         return f"{start}; did you mean {wanted!r}? It goes at the top of the job, above the first [table]"
@@ -216,6 +217,7 @@ def _value_at(value: Any, key: list[str]) -> Any:
 
 
 def _take_paths(data: dict[str, Any], key: list[str], from_file: Any, from_here: Any) -> None:
+    """Replace the paths under an overridden key by those that start at the overrides' folder."""
     if from_file == from_here:
         return
     if isinstance(from_here, BaseModel):

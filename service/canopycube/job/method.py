@@ -1,4 +1,4 @@
-"""Settings of the mapping method: one table for each stage, and the paper's values for them."""
+"""Settings of the mapping method: one table for each step, and the paper's values for them."""
 
 from typing import Annotated, Any, Literal, Self
 
@@ -21,7 +21,7 @@ class ComputeSettings(Table):
 
 
 class RegistrationSettings(Table):
-    """`tolerance` is how many metres a scene may lie from its base and be left alone."""
+    """Lining scenes up. A scene within `tolerance` metres of its base is left alone."""
 
     method: Literal["fine", "coarse", "none"] = "fine"
     tolerance: float = Field(24, ge=1, le=600)
@@ -35,7 +35,7 @@ class NormalizeSettings(Table):
 
 
 class MatchingSettings(Table):
-    """Any method but "none" takes the place of [normalize]. `masters` holds ids of scenes to match the others to."""
+    """Adjusting an epoch's scenes to each other, in place of [normalize]. `masters` holds ids of scenes to match to."""
 
     method: Literal["none", "regression", "histogram", "pca", "unchanged"] = "none"
     masters: tuple[str, ...] = ()
@@ -73,7 +73,7 @@ class ChangeSettings(TreeSettings):
 
 
 class TerrainSettings(Table):
-    """Without a `dem`, the light on slopes is left as it is."""
+    """Correcting the light on slopes. Without a `dem`, it is left as it is."""
 
     dem: DemSource | None = None
     correction: Literal["c", "scs+c", "minnaert", "none"] = "c"
@@ -86,10 +86,15 @@ class TerrainSettings(Table):
 
 
 Spectrum = Annotated[tuple[Annotated[float, Field(ge=0, le=1)], ...], Field(min_length=6, max_length=6)]
+# Under this, the endmembers span too thin a triangle to unmix.
+_LEAST_DETERMINANT = 1e-4
 
 
 class DegradationSettings(Table):
-    """`soil_change` is in points of the soil fraction. The endmembers, blue to SWIR2, are those that CODED uses."""
+    """Mapping damage inside standing forest.
+
+    `soil_change` is in points of the soil fraction. The endmembers, blue to SWIR2, are those that CODED uses.
+    """
 
     enabled: bool = False
     soil_change: float = Field(4, gt=0, le=100)
@@ -99,8 +104,10 @@ class DegradationSettings(Table):
 
     @model_validator(mode="after")
     def _endmembers_differ(self) -> Self:
-        (a, b), (c, d) = ([pure[band] - self.shade[band] for band in (2, 3)] for pure in (self.vegetation, self.soil))
-        if abs(a * d - b * c) < 1e-4:
+        red, nir = 2, 3
+        green_red, green_nir = (self.vegetation[band] - self.shade[band] for band in (red, nir))
+        soil_red, soil_nir = (self.soil[band] - self.shade[band] for band in (red, nir))
+        if abs(green_red * soil_nir - green_nir * soil_red) < _LEAST_DETERMINANT:
             raise ValueError("vegetation, soil and shade lie on one line in red and NIR; give three distinct spectra")
         return self
 

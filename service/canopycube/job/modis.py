@@ -1,12 +1,11 @@
 """Settings of the two methods that build a reference from MODIS reflectance."""
 
-from typing import Annotated, Literal, Self
+from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from canopycube.job.method import Spectrum
 from canopycube.job.table import Table
-
-Spectrum = Annotated[tuple[Annotated[float, Field(ge=0, le=1)], ...], Field(min_length=6, max_length=6)]
 
 
 class Endmembers(Table):
@@ -26,7 +25,7 @@ class Endmembers(Table):
 
 
 class ModisSettings(Table):
-    """`regression` follows the preset unless it is set. `years` is for metrics, and the rest for unmixing."""
+    """The two MODIS methods. `years` is for metrics, `regression` follows the preset, and the rest is for unmixing."""
 
     regression: Literal["bagged", "paper"] | None = None
     years: int = Field(2, ge=1, le=10)

@@ -20,7 +20,7 @@ class UnitSettings(Table):
 
 
 class PatchSettings(Table):
-    """`min_area` is in hectares. A patch that is nowhere `min_width` metres wide is a sliver."""
+    """The smallest patch of loss that counts: `min_area` in hectares, and `min_width` in metres at its widest."""
 
     min_area: float = Field(0, ge=0)
     min_width: float = Field(0, ge=0, le=1000)
@@ -37,7 +37,7 @@ class GrowingSettings(Table):
 
 
 class SegmentSettings(GrowingSettings):
-    """A segment is forest where each attribute in `forest` lies in its range."""
+    """Multi-date segmentation. A segment is forest where each attribute in `forest` lies in its range."""
 
     min_area: float = Field(1, gt=0)
     epochs: tuple[EpochName, ...] = ()
@@ -52,7 +52,10 @@ class SegmentSettings(GrowingSettings):
 
 
 class UpdateSettings(GrowingSettings):
-    """`difference` and `spread` are in standard deviations of the class, and `distance` is in reflectance."""
+    """Carrying an object map to a new epoch.
+
+    `difference` and `spread` are in standard deviations of the class, and `distance` is in reflectance.
+    """
 
     earlier: Location | None = None
     epoch: EpochName | None = None
@@ -75,7 +78,7 @@ class RuleSettings(Table):
 
 
 class TrajectorySettings(Table):
-    """`source` lists the sharper images. Without any, two epochs of the cube are compared."""
+    """Trajectories of vegetation. `source` lists sharper images; without any, two epochs are compared."""
 
     source: Location | None = None
     date: Day | None = None

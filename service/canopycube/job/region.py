@@ -57,7 +57,8 @@ def box_region(west: float, south: float, east: float, north: float) -> shapely.
 
 
 def _file_region(location: str, wanted: dict[str, list[str]]) -> shapely.Geometry:
-    name, features = without_secrets(location), read_features(location)
+    name = without_secrets(location)
+    features = read_features(location)
     layers = sorted({str(feature.properties["layer"]) for feature in features if "layer" in feature.properties})
     if len(layers) > 1 and not wanted and not name.lower().endswith("json"):
         remedy = f'choose with region_filter = {{ layer = "{layers[0]}" }}, which also takes a list'
@@ -73,7 +74,8 @@ def _file_region(location: str, wanted: dict[str, list[str]]) -> shapely.Geometr
 
 def _matching(features: list[Feature], attribute: str, values: list[str], name: str) -> list[Feature]:
     keys = sorted({key for feature in features for key in feature.properties})
-    key = next((key for key in (attribute, *keys) if key in keys and normal_key(key) == normal_key(attribute)), None)
+    spelled_alike = (key for key in keys if normal_key(key) == normal_key(attribute))
+    key = attribute if attribute in keys else next(spelled_alike, None)
     if key is None:
         raise InputError(f"region_filter: {name} has no attribute {attribute!r}; use one of: {', '.join(keys)}")
     present = {_comparable(feature.properties.get(key)): feature.properties.get(key) for feature in features}

@@ -80,7 +80,7 @@ class Job(Table):
 
     @property
     def periods(self) -> list[str]:
-        """A job without imagery maps no change, and so has none."""
+        """The names of the steps between epochs. A job without imagery maps no change, and so has none."""
         if not self.imagery and self.reference.method != "map":
             return []
         return [f"{before.name}-{after.name}" for before, after in pairwise(self.epochs)]

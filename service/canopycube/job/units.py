@@ -28,8 +28,10 @@ class Unit(NamedTuple):
 
 def find_units(region: shapely.Geometry, settings: UnitSettings) -> list[Unit]:
     """Every unit that overlaps the region, from south to north."""
-    step, (west, south, east, north) = settings.spacing_degrees, region.bounds
-    lons, lats = (_multiples(low, high, step) for low, high in ((west, east), (south, north)))
+    step = settings.spacing_degrees
+    west, south, east, north = region.bounds
+    lons = _multiples(west, east, step)
+    lats = _multiples(south, north, step)
     if len(lons) * len(lats) > _MAX_CONFLUENCES:
         raise InputError(f"the region spans over {_MAX_CONFLUENCES:,} confluences; raise units.spacing_degrees")
     lon, lat = (axis.ravel() for axis in np.meshgrid(np.unique(_on_map(lons)), lats[np.abs(lats) < 85]))
@@ -47,7 +49,8 @@ def find_units(region: shapely.Geometry, settings: UnitSettings) -> list[Unit]:
     if len(touching) > MAX_UNITS:
         raise InputError(f"the region has {len(touching):,} units, over {MAX_UNITS:,}; raise units.spacing_degrees")
     units = [Unit(float(lon[i]), float(lat[i]), _inside(squares[i], region)) for i in touching]
-    if not (units := [unit for unit in units if not unit.geometry.is_empty]):
+    units = [unit for unit in units if not unit.geometry.is_empty]
+    if not units:
         raise InputError("no sample unit reaches the region; lower units.spacing_degrees, or remove [units]")
     return units
 
@@ -73,9 +76,12 @@ def _on_map(lon: NDArray) -> NDArray[np.float64]:
 
 def _half_sides(lat: NDArray, side_km: float) -> tuple[NDArray, NDArray]:
     """Half of a square's width and height in degrees, on the ellipsoid."""
-    zero, reach = np.zeros_like(lat), np.full_like(lat, 500 * side_km)
+    zero = np.zeros_like(lat)
+    metres = np.full_like(lat, 1000 * side_km / 2)
     walk = Geod(ellps="WGS84").fwd
-    return walk(zero, lat, zero + 90, reach)[0], walk(zero, lat, zero, reach)[1] - lat
+    lon_to_the_east = walk(zero, lat, zero + 90, metres)[0]
+    lat_to_the_north = walk(zero, lat, zero, metres)[1]
+    return lon_to_the_east, lat_to_the_north - lat
 
 
 def _inside(square: shapely.Geometry, region: shapely.Geometry) -> shapely.Geometry:

@@ -4,7 +4,7 @@ import datetime as dt
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import partial
-from itertools import compress
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
@@ -57,6 +57,7 @@ NOT_MEASURED = "not measured"
 _SWAPPED = "outside, but fits when longitude and latitude are swapped"
 _COVER_COLUMNS = ("forest_ha", "non_forest_ha", "water_ha", "unobserved_ha")
 _CHANGE_COLUMNS = ("loss_ha", "gain_ha", "stable_forest_ha", "stable_non_forest_ha", "water_ha", "unobserved_ha")
+_HECTARES_A_KM2 = 100
 
 Column = NDArray[np.float64]
 
@@ -135,16 +136,29 @@ def check_measurable(cube: xr.Dataset, *, with_change: bool) -> None:
 def question_of(cube: xr.Dataset, grid: GeoBox, since: np.datetime64 | None) -> Question:
     starts, ends = (epoch_days(cube, side).astype("int64") for side in ("start", "end"))
     cutoff = ends[0] if since is None else since.astype("int64")
-    extras = all(name in cube for name in MEAN_VARIABLES), "degradation" in cube, measured_variable(cube)
-    middles = ((starts + ends) / 2).tolist()
-    return Question(grid, steps(cube, "epoch"), steps(cube, "period"), middles, int(cutoff), Evidence.of(cube), *extras)
+    return Question(
+        grid,
+        epochs=steps(cube, "epoch"),
+        periods=steps(cube, "period"),
+        epoch_middles=((starts + ends) / 2).tolist(),
+        cutoff=int(cutoff),
+        evidence=Evidence.of(cube),
+        has_fractions=_has_fractions(cube),
+        has_degradation="degradation" in cube,
+        modis_variable=measured_variable(cube),
+    )
+
+
+def _has_fractions(cube: xr.Dataset) -> bool:
+    return all(name in cube for name in MEAN_VARIABLES)
 
 
 def _sum_window(
     question: Question, window: Window, work: tuple[Spans, Sieve | None]
 ) -> tuple[NDArray[np.int64], dict[Figure, Column]]:
     spans, sieve = work
-    survey, sum_over = Survey(window, question, sieve), ZoneSums(spans)
+    survey = Survey(window, question, sieve)
+    sum_over = ZoneSums(spans)
     sums: dict[Figure, Column] = {}
     for figure, layer in survey.measures():
         sums[figure] = sums.get(figure, 0) + sum_over(layer)
@@ -177,18 +191,22 @@ def _status(totals: _Totals, placement: Placement, features: list[Feature], grid
     status = [", ".join(compress(notes, flags)) or "inside" for flags in zip(*notes.values())]
     unmapped = np.flatnonzero(~totals.mapped)
     for at, is_swapped in zip(unmapped, fits_when_swapped([features[at].geometry for at in unmapped], grid)):
-        problem = features[at].problem
-        status[at] = f"{NOT_MEASURED}: {problem}" if problem else _SWAPPED if is_swapped else "outside"
+        if problem := features[at].problem:
+            status[at] = f"{NOT_MEASURED}: {problem}"
+        else:
+            status[at] = _SWAPPED if is_swapped else "outside"
     return status
 
 
 def _outside_ha(totals: _Totals, status: list[str], features: list[Feature], grid: GeoBox) -> Column:
     """The part of each partly mapped zone that the cube leaves out: at least a pixel, or the zone if it is smaller."""
-    outside, inside = np.zeros(len(status)), totals.sums[Figure("zone", None, "area_ha")]
+    outside = np.zeros(len(status))
+    inside = totals.sums[Figure("zone", None, "area_ha")]
     pixel_ha = pixel_hectares(grid[:1, :1]).item()
     for at in np.flatnonzero([note.startswith("partly outside") for note in status]):
-        whole = 100 * area_km2(features[at].geometry)
-        outside[at] = max(whole - inside[at], min(pixel_ha, whole or pixel_ha))
+        whole = _HECTARES_A_KM2 * area_km2(features[at].geometry)
+        least = min(pixel_ha, whole) if whole else pixel_ha
+        outside[at] = max(whole - inside[at], least)
     return outside
 
 
@@ -201,22 +219,23 @@ def _zone_table(cube: xr.Dataset, totals: _Totals, status: list[str], since: np.
         degradation = DEGRADATION_COLUMNS[:3] if "degradation" in cube else ()
         for name in ("loss_ha", "gain_ha", *split_columns(LOSS_SPLITS, cube), *degradation):
             columns[name] = sum(totals.columns("period", period, name)[name] for period in periods)
-        columns |= totals.columns("zone", None, *(() if since is None else SINCE_COLUMNS), "unchecked_ha")
+        if since is not None:
+            columns |= totals.columns("zone", None, *SINCE_COLUMNS)
+        columns |= totals.columns("zone", None, "unchecked_ha")
     return pd.DataFrame(columns | totals.columns("zone", None, "overlap_ha"))
 
 
 def _epoch_table(cube: xr.Dataset, totals: _Totals) -> pd.DataFrame:
     rows = [{"epoch": name} | totals.columns("epoch", name, *_cover_columns(cube)) for name in steps(cube, "epoch")]
-    for row in rows if all(name in cube for name in MEAN_VARIABLES) else ():
-        for name in MEAN_VARIABLES:
-            row[f"forest_mean_{name}"] = _divide(
-                *totals.columns("epoch", row["epoch"], f"{name}_sum", f"{name}_ha").values()
-            )
+    if _has_fractions(cube):
+        for row, name in product(rows, MEAN_VARIABLES):
+            total, hectares = totals.columns("epoch", row["epoch"], f"{name}_sum", f"{name}_ha").values()
+            row[f"forest_mean_{name}"] = _divide(total, hectares)
     return _stacked(rows)
 
 
 def _cover_columns(cube: xr.Dataset) -> tuple[str, ...]:
-    """A MODIS cube adds the classes of its paper's Table 3."""
+    """The columns of cover. A MODIS cube adds the classes of its paper's Table 3."""
     classes = (f"{name}_ha" for name in MEASURED_CLASSES.get(measured_variable(cube) or "", ()))
     return *_COVER_COLUMNS, *split_columns(FOREST_SPLITS, cube), *classes
 
@@ -234,7 +253,8 @@ def _period_table(cube: xr.Dataset, totals: _Totals) -> pd.DataFrame:
 def _period_columns(totals: _Totals, period: str) -> dict[str, Any]:
     """The classes of change, and Table 5 of Hansen et al. (2008)."""
     areas = totals.columns("period", period, *_CHANGE_COLUMNS)
-    loss, gain, forest, non_forest, _, _ = areas.values()
+    loss, gain = areas["loss_ha"], areas["gain_ha"]
+    forest, non_forest = areas["stable_forest_ha"], areas["stable_non_forest_ha"]
     per_year, weighted_years = totals.columns("period", period, "loss_ha_per_year", "loss_ha_years").values()
     edges = totals.columns("period", period, "edge_before_km", "edge_after_km")
     before, after = edges.values()

@@ -14,12 +14,18 @@ DEGRADATION_COLUMNS = ("degraded_ha", "degraded_and_lost_ha", "regenerated_ha", 
 
 
 def degradation_areas(window: Window, period: str, change: NDArray, hectares: NDArray) -> dict[str, NDArray]:
-    """A gap in the canopy can be bare enough to count as loss too. It has a column, so that no sum holds it twice."""
+    """The DEGRADATION_COLUMNS of a period.
+
+    A gap in the canopy can be bare enough to count as loss too. It has a column, so that no sum holds it twice.
+    """
     classes = window.read("degradation", period)
     degraded = classes == Degradation.DEGRADED.value
-    others = (classes == kind.value for kind in (Degradation.REGENERATED, Degradation.UNOBSERVED))
-    masks = degraded, degraded & (change == Change.LOSS.value), *others
-    return {column: hectares * mask for column, mask in zip(DEGRADATION_COLUMNS, masks)}
+    return {
+        "degraded_ha": hectares * degraded,
+        "degraded_and_lost_ha": hectares * (degraded & (change == Change.LOSS.value)),
+        "regenerated_ha": hectares * (classes == Degradation.REGENERATED.value),
+        "degradation_unobserved_ha": hectares * (classes == Degradation.UNOBSERVED.value),
+    }
 
 
 def forest_sums(window: Window, epoch: str, forest_hectares: NDArray) -> Iterator[tuple[str, NDArray]]:

@@ -59,12 +59,21 @@ class Survey:
 
     def __init__(self, window: Window, question: Question, sieve: Sieve | None = None) -> None:
         self.sieve = sieve
-        self.window, self.question, self.grid = window, question, question.grid[window.box]
+        self.window = window
+        self.question = question
+        self.grid = question.grid[window.box]
         self.first_count = window.read("clear_count", question.epochs[0])
         self.inside = ~np.isnan(self.first_count)
         self.hectares = pixel_hectares(self.grid) * self.inside
-        self.last_seen, self.last_forest = np.full((2, *self.inside.shape), np.nan, "float32")
-        self.compared, self.start_known, self.standing, self.lost_since = np.zeros((4, *self.inside.shape), bool)
+        shape = self.inside.shape
+        self.last_seen = np.full(shape, np.nan, "float32")
+        self.last_forest = np.full(shape, np.nan, "float32")
+        # Whether some period has observed the pixel, and whether the last that did ended with forest.
+        self.compared = np.zeros(shape, bool)
+        self.standing = np.zeros(shape, bool)
+        # Whether its state at the cutoff is known, and whether a loss is mapped that may lie after the cutoff.
+        self.start_known = np.zeros(shape, bool)
+        self.lost_since = np.zeros(shape, bool)
 
     def measures(self) -> Measures:
         yield Figure("zone", None, "beyond_region"), ~self.inside
@@ -102,7 +111,8 @@ class Survey:
 
     def _follow(self, change: NDArray) -> None:
         """Note what a period settles. `change` decides, since a view may be too doubtful to have been compared."""
-        compared, stable = change > Change.UNOBSERVED.value, change == Change.STABLE_FOREST.value
+        compared = change > Change.UNOBSERVED.value
+        stable = change == Change.STABLE_FOREST.value
         # Land that is forest at its first view cannot have been cleared shortly before, however late that view is.
         in_time = (self.last_seen <= self.question.cutoff) | stable | (change == Change.LOSS.value)
         self.start_known |= compared & ~self.compared & in_time
@@ -111,9 +121,12 @@ class Survey:
 
     def _unchecked(self, last_change: NDArray, forest_now: Mask) -> Mask:
         """Where no loss since the cutoff is mapped, yet the views cannot rule it out."""
-        late, early = self.last_seen >= self.question.cutoff, self.last_seen <= self.question.cutoff
-        followed = self.start_known & (~self.standing | (late & (last_change > Change.UNOBSERVED.value)))
-        one_view_settles = (forest_now & late) | (early & (self.last_forest != self.last_seen))
+        late = self.last_seen >= self.question.cutoff
+        early = self.last_seen <= self.question.cutoff
+        seen_to_the_end = late & (last_change > Change.UNOBSERVED.value)
+        followed = self.start_known & (~self.standing | seen_to_the_end)
+        was_open = self.last_forest != self.last_seen
+        one_view_settles = (forest_now & late) | (early & was_open)
         return ~np.where(self.compared, followed, one_view_settles) & ~self.lost_since
 
     def _cover(self, epoch: str, seen: Mask, forest: Mask) -> Measures:
@@ -133,13 +146,16 @@ class Survey:
             yield Figure("epoch", epoch, f"{name}_ha"), self.hectares * share
 
     def _change(self, index: int, framed: NDArray, day: Days) -> Measures:
-        period, change = self.question.periods[index], framed[1:-1, 1:-1]
+        """The figures of one period. `framed` is its `change` with a margin of one pixel."""
+        period = self.question.periods[index]
+        change = framed[1:-1, 1:-1]
         for kind in Change:
             yield Figure("period", period, f"{kind.name.lower()}_ha"), self.hectares * (change == kind.value)
         if self.question.has_degradation:
             for column, layer in degradation_areas(self.window, period, change, self.hectares).items():
                 yield Figure("period", period, column), layer
-        stable, observed = framed == Change.STABLE_FOREST.value, framed > Change.UNOBSERVED.value
+        stable = framed == Change.STABLE_FOREST.value
+        observed = framed > Change.UNOBSERVED.value
         sides_km = _pixel_sides_km(self.grid)
         for column, changed in (("edge_before_km", Change.LOSS), ("edge_after_km", Change.GAIN)):
             yield Figure("period", period, column), _edge(stable | (framed == changed.value), observed, *sides_km)
@@ -161,7 +177,9 @@ class Survey:
         after = np.where(is_first, first_after, np.fmax(self.last_forest[lost], first_by))
         # Trees taught by change.labels can find loss where no view showed forest.
         after = np.where(np.isnan(after), previous, after)
-        by, hectares = np.where(is_first, first_by, day), self.hectares[lost]
+        by = np.where(is_first, first_by, day)
+        hectares = self.hectares[lost]
+        # Both years as one number, as in 20082019.
         spans = _year_of(after) * 10_000 + _year_of(by)
         for span in np.unique(spans).tolist():
             yield Figure("year", divmod(span, 10_000), "loss_ha"), _spread(hectares * (spans == span), lost)
@@ -186,8 +204,9 @@ def _edge(forest: Mask, observed: Mask, width: NDArray, height: NDArray) -> NDAr
     """The length of each forest pixel's sides that face open land or water. The masks have a margin of one."""
     facing = (observed & ~forest).view("uint8")
     centre = forest[1:-1, 1:-1]
-    level, upright = (facing[:-2, 1:-1] + facing[2:, 1:-1]) * centre, (facing[1:-1, :-2] + facing[1:-1, 2:]) * centre
-    return level * width + upright * height
+    above_and_below = (facing[:-2, 1:-1] + facing[2:, 1:-1]) * centre
+    left_and_right = (facing[1:-1, :-2] + facing[1:-1, 2:]) * centre
+    return above_and_below * width + left_and_right * height
 
 
 def _pixel_sides_km(grid: GeoBox) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

@@ -19,7 +19,8 @@ from canopycube.errors import InputError
 from canopycube.sources.scene import BANDS
 from canopykernels.timeline.degradation import separability
 
-MAX_PIXELS, MAX_CLASSES, MIN_PIXELS = 10_000_000, 30, 10
+MAX_CLASSES = 30
+MIN_PIXELS, MAX_PIXELS = 10, 10_000_000
 
 
 def separability_table(
@@ -31,7 +32,8 @@ def separability_table(
     require(cube, names, "Separability")
     if stray := [name for name in names if "epoch" not in cube[name].coords or cube[name].dtype.kind == "M"]:
         raise InputError(f"{stray[0]} is not a number for each epoch. Choose variables such as mndfi or nir.")
-    step, features = choose_step(cube, "epoch", epoch), as_features(areas)
+    step = choose_step(cube, "epoch", epoch)
+    features = as_features(areas)
     members: dict[str, list[shapely.Geometry]] = {}
     for label, feature in zip(zone_names(features, field), features):
         members.setdefault(label.strip().casefold(), []).append(feature.geometry)
