@@ -2,7 +2,7 @@
 
 F forest, O open, f faintly open, W water, d dark enough for shaded forest or a hazy lake,
 g a field in the rains, which looks like forest, x unflagged cloud in the rains,
-c suspect cloud that looks open, - hidden by cloud.
+t open by the trees alone, c suspect cloud that looks open, - hidden by cloud.
 """
 
 import numpy as np
@@ -19,6 +19,7 @@ VOTES = {
     "F": (votes.CLEAR, 100, 0),
     "O": (votes.CLEAR, 0, 15),
     "f": (votes.CLEAR, 100, 5.5),
+    "t": (votes.CLEAR, 0, 2),
     "g": (votes.CLEAR, 100, 1),
     "x": (votes.CLEAR, 0, 10),
     "W": (votes.CLEAR, votes.WATER, -2),
@@ -199,3 +200,24 @@ def test_a_sliver_is_as_wide_on_the_ground_on_every_grid(metres, widest):
     for width in (widest, widest + 1):
         changed = (columns >= 12) & (columns < 12 + width)
         assert ledger.slivers(changed, columns < 12, metres)[16].sum() == (width if width == widest else 0)
+
+
+def change_along(transect):
+    return "".join(CLASSES[code] for code in Transect(transect).layers()["change@0"][2])
+
+
+def test_the_last_strip_of_trees_in_a_field_is_lost_like_any_other():
+    field, strip, forest = "OOOO OOOO", "FFFF OOOO", "FFFF FFFF"
+    assert change_along([field, field, strip, field, field]) == "OOLOO"
+    assert change_along([field, field, strip, forest, forest]) == "OOFFF"
+
+
+def test_one_view_of_loss_beside_cloud_is_unobserved_unless_it_goes_on_into_the_clear():
+    cloud, lost, forest = "F -", "F O", "F F"
+    assert change_along([cloud, lost, lost, *[forest] * 6]) == "---FFFFFF"
+    assert change_along([cloud, *[lost] * 4, *[forest] * 4]) == "-LLLLFFFF"
+    assert change_along(["FF --", "FF OO", "FF OO", "FF FF"]) == "-LLF"
+
+
+def test_the_trees_alone_clear_nothing_that_lies_within_the_forest():
+    assert traced("FFF t")[0] == "F"

@@ -218,15 +218,16 @@ def _next_clearing(
         allowance = max(_ALLOWANCE, _OWN_SPREADS * np.sqrt(variance))
         if prior > 0 and views[view, _DAY] - views[0, _DAY] < _YEAR:
             allowance = max(allowance, _ALLOWANCE + _LEAF_FALL)
-        elif prior < 0 and run == 0:
-            allowance -= _PRIOR_SHIFT
         total = max(total + _evidence(views, view, level, allowance), 0.0)
         looks_open = views[view, _LIKELIHOOD] < 50
         if total >= limit and view > run and not _was_cloud(views, run, view, count, level):
             first = _first_to_show(views, run, view, level, allowance)
             return first, max(view, first + 1), level, _score(views, view, count, level, allowance, total)
         has_lapsed = view < count - 1 and _lapses(views, run, view, total)
-        if looks_open and not has_lapsed and not _is_followed_up(views, view, count, level, allowance, regrowth_days):
+        # The trees' boundary moves with the reference, so their word alone raises no clearing.
+        stands_out = views[view, _OPENNESS] >= _ALLOWANCE or views[view, _IS_WATER]
+        is_open_end = looks_open and stands_out and not has_lapsed
+        if is_open_end and not _is_followed_up(views, view, count, level, allowance, regrowth_days):
             is_provisional = total >= _PROVISIONAL and known >= _WELL_KNOWN
             score = 50 if is_provisional else int(50 * min(total, _STARK) / _CONFIRMED)
             return _first_to_show(views, run, view, level, allowance), count, level, score

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from canopykernels.distances import USUAL_METRES, in_pixels
-from canopykernels.imagery.observation import NO_DATA
+from canopykernels.forest.openness import MIXED_METRES
+from canopykernels.imagery.observation import NIR, NO_DATA
 from canopykernels.neighbourhood import local_count, local_max
 from canopykernels.timeline import change
 from canopykernels.timeline.change import FIRST_OPEN, LIKELIHOOD, WATER, WeightedModels, is_dark_lake
@@ -14,6 +15,7 @@ from canopykernels.timeline.following import NOT_FOREST, REGROWTH, UNDISTURBED, 
 from canopykernels.timeline.ledger import Clearing, Layer, Ledger, Mask, slivers
 
 _PATCH_METRES, _PATCH_SHARE = 90, 0.75
+_CLOUD_EDGE_METRES = 90
 
 
 def book_course(
@@ -67,10 +69,17 @@ def book_course(
         speck = loss & (is_faint == 1) & ~_in_patch(loss, pixel_metres)
         np.putmask(likelihood, speck, threshold - 1)
         loss &= ~speck
+        # Thin cloud reaches past any mask. Until another view comes, what it seems to have cleared was not seen.
+        veiled = _at_cloud_edge(loss, now, pixel_metres) & (clearing.confirmed_on == NO_DATA)
+        loss &= ~veiled
+        seen &= ~veiled
         wet = (now[WATER] == 1) | is_dark_lake(now, anchor)
         gain = seen & ~forest & stands & ~wet
         if drop_slivers:
-            sliver = slivers(loss, known & ~forest, pixel_metres)
+            # The last trees of a field that was cleared bit by bit are no edge of the forest.
+            by_forest = local_max((forest | ~known) & ~loss, in_pixels(MIXED_METRES, pixel_metres))
+            is_last_trees = ~by_forest & (score == 100)
+            sliver = slivers(loss, known & ~forest, pixel_metres) & ~is_last_trees
             np.putmask(likelihood, sliver, threshold - 1)
             loss &= ~sliver
             gain &= ~slivers(gain, forest, pixel_metres)
@@ -82,7 +91,9 @@ def book_course(
         ledger.book_loss(period, loss, clearing)
         np.putmask(score, loss | stands, NO_DATA)
         was_open |= gain
-        ledger.book_cover(epoch, _cover(now, np.where(seen & known, forest, stands)), was_open)
+        cover = _cover(now, np.where(seen & known, forest, stands))
+        np.putmask(cover, veiled, NO_DATA)
+        ledger.book_cover(epoch, cover, was_open)
         if epoch < len(models):
             agrees = ((now[LIKELIHOOD] >= 50) == forest) & (score == NO_DATA)
             np.copyto(anchor, now, where=seen & (agrees | ~known))
@@ -101,6 +112,14 @@ def _in_patch(loss: Mask, pixel_metres: float) -> Mask:
     """Where loss fills three quarters of a square of 90 m."""
     radius = in_pixels(_PATCH_METRES, pixel_metres) // 2
     return local_max(local_count(loss, radius) > int(_PATCH_SHARE * (2 * radius + 1) ** 2), radius)
+
+
+def _at_cloud_edge(loss: Mask, state: NDArray[np.int16], pixel_metres: float) -> Mask:
+    """The loss beside an epoch's cloud or shadow that does not go on into the clear."""
+    reach = in_pixels(_CLOUD_EDGE_METRES, pixel_metres)
+    # A gap in a scene has no reflectance, and no thin edge.
+    near = local_max(~change.is_seen(state) & (state[NIR] != NO_DATA), reach)
+    return loss & near & ~local_max(loss & ~near, reach)
 
 
 def _postpone(clearing: Clearing, owed: Mask, now: NDArray[np.int16]) -> None:
