@@ -1,5 +1,6 @@
 """The Icechunk repository behind a cube, on disk or in an object store."""
 
+import math
 import os
 import re
 import tempfile
@@ -8,6 +9,7 @@ from pathlib import Path
 import icechunk
 
 from canopycube.errors import CanopyCubeError, InputError, UnreachableError
+from canopycube.geo import CHUNK
 from canopycube.io import buckets
 from canopycube.io.failures import lasting_failure, may_pass, reason_for
 from canopycube.io.storage import filesystem, is_url, refuse_unwritable, visible_files, write_whole
@@ -18,6 +20,11 @@ icechunk.set_logs_filter(os.environ.get("ICECHUNK_LOG", "error"))
 _BRANCH = "refs/branch.main/ref.json"
 # What a run that died while creating the repository may have left. Every repository starts with this snapshot.
 _UNFINISHED = re.compile(rf"(snapshots|transactions)/1CECHNKREP0F1RSTCMT0.*|{_BRANCH}.+")
+# A manifest lists an array's chunks. A reader fetches it whole, and a commit writes it again for one changed chunk.
+# So each holds only this many days, and a square of at least this many chunks a side.
+_MANIFEST_DAYS, _MANIFEST_SIDE = 512, 32
+# In Icechunk 1, merging a fork takes time as the square of an array's number of manifests, even of empty ones.
+_MOST_MANIFESTS_A_SIDE = 4
 
 
 def open_repository(location: str) -> icechunk.Repository:
@@ -59,6 +66,16 @@ def create_repository(location: str) -> icechunk.Repository:
             else:
                 write_whole(target, content)
     return find_repository(location) or open_repository(location)
+
+
+def with_split_manifests(repository: icechunk.Repository, shape_yx: tuple[int, int]) -> icechunk.Repository:
+    """The same repository, for writing arrays of a grid of this many pixels. Readers need no such setting."""
+    named = icechunk.ManifestSplitDimCondition.DimensionName
+    sizes: dict = {named("^day$"): _MANIFEST_DAYS}
+    for axis, pixels in zip("yx", shape_yx):
+        sizes[named(f"^{axis}$")] = max(_MANIFEST_SIDE, math.ceil(pixels / CHUNK / _MOST_MANIFESTS_A_SIDE))
+    splitting = icechunk.ManifestSplittingConfig.from_dict({icechunk.ManifestSplitCondition.AnyArray(): sizes})
+    return repository.reopen(icechunk.RepositoryConfig(manifest=icechunk.ManifestConfig(splitting=splitting)))
 
 
 def refuse_foreign_output(location: str) -> None:

@@ -17,7 +17,7 @@ from zarr.abc.store import RangeByteRequest
 from canopycube.cube import views
 from canopycube.cube.chunks import read_chunks
 from canopycube.cube.layout import Layout, lay_out_variables, write_coordinates, write_document
-from canopycube.cube.repository import find_repository
+from canopycube.cube.repository import find_repository, with_split_manifests
 from canopycube.cube.schema import FORMAT, OVERVIEW_STEP
 from canopycube.cube.versions import Version, latest_version, read_document, tagged_commit
 from canopycube.engine.lock import Lock
@@ -97,7 +97,7 @@ class Draft:
         self._pipeline = pipeline
         job = pipeline.plan.job
         self.tag = f"v{latest.version.number + 1 if latest.version else 1}"
-        self._repository = repository
+        self._repository = with_split_manifests(repository, pipeline.plan.grid.shape.yx)
         self._layout = Layout(pipeline.plan.grid, job.epochs, job.periods, pipeline.variables, pipeline.view_days)
         self._session, fork = persist(self._laid_out)
         self._base = self._session.snapshot_id

@@ -26,6 +26,7 @@ from canopycube.work.store import Layers, WorkStore
 from canopykernels.imagery.observation import NO_DATA
 
 _THUMBNAIL = CHUNK // OVERVIEW_STEP
+_EMPTIED_AT_ONCE = 128
 # A slot is a group of a block's layers that are written together, such as an epoch's. This one is the record of views.
 VIEWS = "views"
 # Takes the work store, and yields a slot's layers, in as many parts as memory asks for.
@@ -155,6 +156,9 @@ def _slot_layers(work: WorkStore, settings: Publishing, slot: str, reader: SlotR
             f"No step wrote the layer {min(unwritten)}. This is a fault of canopycube; please report it."
         )
     nothing = np.full((CHUNK, CHUNK), NO_DATA, np.int16)
+    # A large region has views of thousands of days, and a block lacks most of them.
+    while slot == VIEWS and len(unwritten) > _EMPTIED_AT_ONCE:
+        yield {unwritten.pop(): nothing for _ in range(_EMPTIED_AT_ONCE)}
     if unwritten:
         yield dict.fromkeys(unwritten, nothing)
 
