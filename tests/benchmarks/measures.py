@@ -152,7 +152,7 @@ def plan(bench):
 
     def compared(where, planned, run):
         return [
-            Figure(f"`plan`'s time / measured, {where}", target, "s", _planned_seconds(planned), run.seconds),
+            Figure(f"`plan`'s time / measured, {where}", target, "s", planned["wall_seconds"], run.seconds),
             Figure(f"`plan`'s memory / measured, {where}", target, "MB", _planned_mb(planned), run.peak_mb),
         ]
 
@@ -215,10 +215,6 @@ def _source(folder, scenes, server):
     """The options with which a job reads these scenes from the server."""
     remote.write_items(folder / "items.json", scenes, server)
     return "--set", f"landsat.source={folder / 'items.json'}"
-
-
-def _planned_seconds(planned):
-    return planned["core_hours"] * 3600 / CORES
 
 
 def _planned_mb(planned):

@@ -54,7 +54,8 @@ class Bench:
             return self.measure("-m", "canopycube", "run", f"{case}/job.toml", *options)
 
     def plan(self, case, *options):
-        return json.loads(self._printed("-m", "canopycube", "plan", case / "job.toml", *options, "--json"))
+        options += ("--workers", CORES, "--json")
+        return json.loads(self._printed("-m", "canopycube", "plan", case / "job.toml", *options))
 
     def measure(self, *arguments):
         return Cost(*json.loads(self._printed("-c", _TIMER, self.python, *arguments)))

@@ -53,6 +53,7 @@ def plots(
     """Check farm plots for tree-cover loss since a day, with the evidence for each."""
     from canopycube.analysis import open_cube
     from canopycube.planning.estimates import describe
+    from canopycube.planning.probing import measured_conditions
     from canopycube.plots.checking import results_folder, write_results
     from canopycube.plots.mapping import planned, plot_job, without_strays
     from canopycube.plots.request import read_request
@@ -64,7 +65,7 @@ def plots(
         request = without_strays(request)
         mapping, plan = planned(plot_job(request, folder, job, settings or ()))
         with redirect_stdout(sys.stderr if as_json else sys.stdout):
-            print_plan(describe(plan))
+            print_plan(describe(plan, measured_conditions(plan, warn), workers))
             print(flush=True)
         mapped = run_job(mapping, scheduler, workers)
         cube, version, told = mapped.output, mapped.version, mapped.warnings

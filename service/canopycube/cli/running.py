@@ -66,15 +66,26 @@ def demo(
         print(f"  canopycube {command}")
 
 
-def plan(job: JobArgument, settings: SetOption = None, as_json: JsonOption = False) -> None:
-    """Show what a job will read, write and cost. Reads only a sample of the reference."""
+def plan(
+    job: JobArgument,
+    settings: SetOption = None,
+    as_json: JsonOption = False,
+    workers: Annotated[
+        int | None, typer.Option(min=1, help="The workers to estimate the time for. One for each core by default.")
+    ] = None,
+    probe: Annotated[
+        bool, typer.Option(help="Time this machine and its links, or assume one in the archive's own cloud region.")
+    ] = True,
+) -> None:
+    """Show what a job will read, write and cost, and how long it will take. Reads only small samples."""
     from canopycube.job import load_job
     from canopycube.planning.estimates import describe, refuse_if_too_large
     from canopycube.planning.plan import make_plan
+    from canopycube.planning.probing import measured_conditions
 
     planned = make_plan(load_job(job, settings or ()))
     refuse_if_too_large(planned)
-    described = describe(planned)
+    described = describe(planned, measured_conditions(planned, warn) if probe else None, workers)
     if as_json:
         print_json(described)
     else:
@@ -121,7 +132,7 @@ def print_result(result: Result) -> None:
     print(f"Tasks: {result.tasks_run} run, {result.tasks_reused} reused")
     if result.requests:
         print(
-            f"Fetched: {result.bytes_read / 1e6:,.1f} MB of inputs in {result.requests:,} requests; "
+            f"Fetched: {_size(result.bytes_read)} of inputs in {result.requests:,} requests; "
             f"tasks waited {result.seconds_waiting:,.1f} s in all"
         )
     print(f"Cube: {result.output} ({result.version}{'' if result.is_new else ', unchanged'})")
@@ -174,10 +185,47 @@ def print_plan(plan: dict[str, Any]) -> None:
             print("  " + _some([printable(scene) for scene in epoch["scenes"]], "\n  ", _LISTED))
         if "files" in epoch["reference"]:
             _print_reference(epoch["reference"])
-    print(f"\nEstimates: {plan['tasks']:,} tasks, {plan['core_hours']:,.3g} core-hours")
-    sizes = {"read": "bytes_read", "staged at most": "bytes_staged_peak", "stored": "bytes_stored"}
-    for label, key in (sizes | {"of memory for each worker": "worker_memory_bytes"}).items():
-        print(f"  {plan[key] / 1e9:,.2f} GB {label}")
+    _print_estimates(plan)
+
+
+def _print_estimates(plan: dict[str, Any]) -> None:
+    conditions = plan["conditions"]
+    basis = "measured" if conditions["is_measured"] else "assumed"
+    work = f"{plan['tasks']:,} tasks, {plan['core_hours']:,.3g} core-hours"
+    lines = {"Time": f"{_duration(plan['wall_seconds'])} on {plan['workers']:,} workers ({work})"}
+    lines["Memory"] = f"{_size(plan['worker_memory_bytes'])} for each worker"
+    lines["Read"] = _size(plan["bytes_read"])
+    if plan["requests"]:
+        link = f"{conditions['latency_seconds'] * 1000:,.0f} ms and {_size(conditions['bytes_per_second'])} a second"
+        lines["Read"] += f" in {plan['requests']:,} requests, at {link} ({basis})"
+    lines["Work store"] = (
+        f"{_size(plan['bytes_staged_peak'])} at most; {_size(plan['bytes_kept'])} of views, models and composites "
+        "stay for the next version"
+    )
+    lines["Cube"] = _size(plan["bytes_stored"])
+    if latency := conditions["store_latency_seconds"]:
+        requests = f"{plan['store_reads']:,} reads and {plan['store_writes']:,} writes"
+        lines["Bucket"] = f"{requests}, at {latency * 1000:,.0f} ms ({basis})"
+    print("\nEstimates for a run from scratch")
+    for label, line in lines.items():
+        print(f"  {label + ':':<12}{line}")
+
+
+def _size(count: float) -> str:
+    """Return bytes in a fitting unit.
+
+    >>> _size(262e6), _size(6.54e12)
+    ('262 MB', '6.5 TB')
+    """
+    if count < 1e9:
+        return f"{count / 1e6:,.{0 if count >= 1e7 else 1}f} MB"
+    return f"{count / 1e9:,.1f} GB" if count < 1e12 else f"{count / 1e12:,.1f} TB"
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} seconds"
+    return f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:,.1f} hours"
 
 
 def _print_reference(reference: dict[str, Any]) -> None:

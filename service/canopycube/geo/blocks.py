@@ -13,7 +13,7 @@ from odc.geo.geobox import GeoBox
 from canopycube.geo import CHUNK
 from canopycube.geo.geometry import project
 
-# Scenes are staged and released a sector at a time, so staged pixels do not pile up. Its side, in blocks:
+# Tiles are worked on a sector at a time, so that neighbours finish together. Its side, in blocks:
 SECTOR = 16
 
 

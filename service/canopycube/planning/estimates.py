@@ -3,40 +3,43 @@
 from typing import Any
 
 import numpy as np
-import shapely
+from dask.system import CPU_COUNT
 
 from canopycube.errors import InputError
-from canopycube.geo import CHUNK, wrs2
-from canopycube.geo.blocks import SECTOR
+from canopycube.geo import wrs2
+from canopycube.geo.blocks import tiles_of
 from canopycube.geo.geometry import area_km2
 from canopycube.geo.modis_tiles import modis_tiles
-from canopycube.geo.orbits import KM_PER_DEGREE
 from canopycube.geo.sinusoidal import SINUSOIDAL
-from canopycube.planning.modis_estimates import modis_costs, task_memory_bytes
-from canopycube.planning.places import group_by_place
+from canopycube.planning.costs import core_seconds, optical_steps, wall_seconds
+from canopycube.planning.modis_estimates import modis_step, task_memory_bytes
 from canopycube.planning.plan import Plan
-from canopycube.sources import Scene
+from canopycube.planning.probing import Conditions, assumed_conditions, is_remote
+from canopycube.planning.workload import workload_of
 from canopycube.sources.family import count_by_family
 from canopycube.sources.maps.cover import class_shares
+from canopycube.sources.scene_files import MEMORY_BYTES
 
-# Rates measured by the benchmarks; docs/method/performance.md gives the method.
-_CORE_SECONDS_PER_OBSERVED_PIXEL = 0.25e-6
-_CORE_SECONDS_PER_SCENE = 0.5
-_BYTES_READ_PER_PIXEL = 11
-_BYTES_STAGED_PER_PIXEL = 11
-_BYTES_STORED_PER_PIXEL = 9
-_WORKER_BYTES = 520e6
-_BYTES_PER_BLOCK_VIEW = 1.5e6
-_BYTES_PER_BLOCK_EPOCH = 3e6
-# Each of a sample's 48 patches of 112 pixels is read in whole file tiles of 256.
-_SAMPLED_PIXELS = 48 * (112 + 256) ** 2
+# A worker with its libraries and a block in hand, and what it holds for each view and each epoch of that block.
+_WORKER_BYTES = 450e6
+_BYTES_PER_VIEW = 0.5e6
+_BYTES_PER_RANKED_VIEW = 1.5e6
+_BYTES_PER_EPOCH = 3e6
+# What is fetched ahead for each block of a remote scene, and what GDAL keeps decoded for each block of any.
+_FETCHED_BYTES_PER_BLOCK = 3e6
+_DECODED_BYTES_PER_BLOCK, _MOST_DECODED_BYTES = 4e6, 100e6
 
 
 def worker_memory_bytes(plan: Plan) -> int:
     """The peak of one single-threaded worker. A task holds one block at a time, so the tile hardly matters."""
-    views = max(int(_views(plan, name).max()) for name in plan.scenes)
-    building = map(task_memory_bytes, plan.modis)
-    return int(_WORKER_BYTES + max(views * _BYTES_PER_BLOCK_VIEW, len(plan.scenes) * _BYTES_PER_BLOCK_EPOCH, *building))
+    views = [_views(plan, name) for name in plan.scenes]
+    following = np.sum(views, axis=0).max() * _BYTES_PER_VIEW + len(views) * _BYTES_PER_EPOCH
+    ranking = np.max(views) * _BYTES_PER_RANKED_VIEW if plan.job.composite.rule == "closest" else 0
+    blocks = max(map(len, plan.coverage.values()), default=0)
+    reading = min(blocks * _DECODED_BYTES_PER_BLOCK, _MOST_DECODED_BYTES)
+    if any(is_remote(scene) for _, scene in plan.all_scenes()):
+        reading += min(blocks * _FETCHED_BYTES_PER_BLOCK, MEMORY_BYTES)
+    return int(_WORKER_BYTES + max(following + ranking, reading, *map(task_memory_bytes, plan.modis)))
 
 
 def refuse_if_too_large(plan: Plan, limit_bytes: float | None = None) -> None:
@@ -50,50 +53,64 @@ def refuse_if_too_large(plan: Plan, limit_bytes: float | None = None) -> None:
         )
 
 
-def describe(plan: Plan) -> dict[str, Any]:
-    """The plan and its estimates, as `canopycube plan --json` prints them."""
+def describe(plan: Plan, conditions: Conditions | None = None, workers: int | None = None) -> dict[str, Any]:
+    """The plan and the estimates for a run of it from scratch, as `canopycube plan --json` prints them.
+
+    Without `conditions` usual ones are assumed, and no scene is touched. `workers` are this machine's cores by default.
+    """
     scenes = [scene for _, scene in plan.all_scenes()]
-    indices = np.array(plan.block_list)
-    sector_of = np.unique(indices // SECTOR, axis=0, return_inverse=True)[1].ravel()
-    tiles = len(np.unique(indices // (plan.job.compute.tile // CHUNK), axis=0))
-    observed = CHUNK**2 * sum(map(len, plan.coverage.values()))
-    stagings = sum(len(np.unique(sector_of[blocks])) for blocks in plan.coverage.values())
-    busiest_sector = max(np.bincount(sector_of, _views(plan, name)).max() for name in plan.scenes)
-    area = area_km2(plan.region)
     listed = {(scene.path, scene.row) for scene in scenes if scene.path and scene.row}
     references = _described_references(plan)
     assert plan.grid.crs is not None
     described: dict[str, Any] = {
         "name": plan.job.name,
-        "area_km2": round(area, 2),
+        "area_km2": round(area_km2(plan.region), 2),
         "crs": f"EPSG:{plan.grid.crs.epsg}" if plan.grid.crs.epsg else plan.grid.crs.wkt,
         "resolution": plan.grid.transform.a,
         "shape": list(plan.grid.shape.yx),
         "path_rows": [f"{path:03}/{row:03}" for path, row in sorted(listed.union(wrs2.path_rows(plan.region)))],
         "scene_tiles": sorted({scene.tile for scene in scenes if scene.tile}),
         "modis_tiles": modis_tiles(plan.region),
-        "tiles": tiles,
+        "tiles": len(tiles_of(plan.blocks, plan.job.compute.tile)),
         "epochs": [
             {"name": name, "scenes": [scene.id for scene in members], "reference": references[name]}
             | {"sensors": count_by_family(scene.sensor for scene in members)}
             for name, members in plan.scenes.items()
         ],
         "skipped_scenes": [{"id": name, "reason": reason} for name, reason in plan.damaged.items()],
-        "tasks": _registrations(plan)
-        + stagings
-        + len(scenes)
-        + tiles * (len(plan.scenes) + 1 + bool(plan.job.periods)),
-        "bytes_read": int(_BYTES_READ_PER_PIXEL * _pixels_read(plan, scenes)),
-        "bytes_staged_peak": int(2 * busiest_sector * CHUNK**2 * _BYTES_STAGED_PER_PIXEL),
-        "bytes_stored": int(area * 1e6 / plan.grid.transform.a**2 * len(plan.scenes) * _BYTES_STORED_PER_PIXEL),
-        "worker_memory_bytes": worker_memory_bytes(plan),
-        "core_hours": round(
-            (observed * _CORE_SECONDS_PER_OBSERVED_PIXEL + len(scenes) * _CORE_SECONDS_PER_SCENE) / 3600, 4
-        ),
     }
-    for modis in plan.modis:
-        described |= {name: round(described[name] + cost, 4) for name, cost in modis_costs(modis).items()}
+    described |= _estimates(plan, conditions or assumed_conditions(plan), workers or CPU_COUNT)
     return described if plan.job.imagery else described | {"crs": SINUSOIDAL}
+
+
+def _estimates(plan: Plan, conditions: Conditions, workers: int) -> dict[str, Any]:
+    steps = [*map(modis_step, plan.modis), *optical_steps(plan, workload_of(plan, conditions.files))]
+
+    def total(name: str) -> int:
+        return round(sum(getattr(step, name) for step in steps))
+
+    is_fetched = total("requests") > 0
+    return {
+        "tasks": total("tasks"),
+        "workers": workers,
+        "wall_seconds": round(float(wall_seconds(steps, conditions, workers, CPU_COUNT)), 1),
+        "core_hours": round(float(sum(core_seconds(step, conditions) for step in steps)) / 3600, 4),
+        "worker_memory_bytes": worker_memory_bytes(plan),
+        "bytes_read": total("bytes_read"),
+        "requests": total("requests"),
+        "bytes_staged_peak": total("bytes_kept") + total("bytes_passing"),
+        "bytes_kept": total("bytes_kept"),
+        "bytes_stored": total("bytes_stored"),
+        "store_reads": total("reads"),
+        "store_writes": total("writes"),
+        "conditions": {
+            "is_measured": conditions.is_measured,
+            "slowness": round(conditions.slowness, 2),
+            "latency_seconds": round(conditions.link.latency_seconds, 4) if is_fetched else None,
+            "bytes_per_second": round(conditions.link.bytes_per_second) if is_fetched else None,
+            "store_latency_seconds": round(conditions.store_latency_seconds, 4),
+        },
+    }
 
 
 def _described_references(plan: Plan) -> dict[str, dict[str, Any]]:
@@ -102,23 +119,6 @@ def _described_references(plan: Plan) -> dict[str, dict[str, Any]]:
     threshold = plan.job.reference.forest_threshold
     shares = {key: class_shares(reference, plan.region, threshold) for key, reference in distinct.items()}
     return {name: own.describe() | {"shares": shares[own.fingerprint]} for name, own in plan.references.items()}
-
-
-def _pixels_read(plan: Plan, scenes: list[Scene]) -> float:
-    """Those of the region's blocks, and the part of each scene's sample that lies outside them."""
-    footprints = np.array([scene.footprint for scene in scenes], object)
-    narrowing = np.cos(np.radians(shapely.get_y(shapely.centroid(footprints))))
-    metres = np.array([scene.instrument.pixel_metres for scene in scenes])
-    whole = shapely.area(footprints) * narrowing * (KM_PER_DEGREE * 1000 / metres) ** 2
-    block = (CHUNK * plan.grid.transform.a / metres) ** 2
-    inside = np.minimum(block * [len(plan.coverage[scene.id]) for scene in scenes], whole)
-    return float(np.sum(inside + np.minimum(whole, _SAMPLED_PIXELS) * (1 - inside / whole)))
-
-
-def _registrations(plan: Plan) -> int:
-    """The tasks that measure shifts. Each scene that proves to be off adds one more."""
-    settings, places = plan.job.registration, group_by_place(scene for _, scene in plan.all_scenes())
-    return sum(len(place) + 1 for place in places if settings.method != "none" and (len(place) > 1 or settings.base))
 
 
 def _views(plan: Plan, epoch: str) -> np.ndarray:

@@ -1,8 +1,8 @@
 """What building a reference from MODIS will cost."""
 
-from typing import Any
-
 from canopycube.geo.modis_tiles import REFERENCE_CHUNK
+from canopycube.io.storage import is_url
+from canopycube.planning.costs import Step
 from canopycube.planning.modis import STEPS, ModisPlan, chunk_extent
 from canopycube.sources.modis import granules
 from canopycube.sources.modis.reading import DATASETS
@@ -13,6 +13,8 @@ _BYTES_PER_MONTH = 18 * REFERENCE_CHUNK**2
 _BYTES_PER_VIEW = 24 * (REFERENCE_CHUNK // 2) ** 2
 _WORKING_BYTES = 150e6
 _CORE_SECONDS_PER_BYTE = 2e-8
+# One for its header and one for its pixels, one after another.
+_REQUESTS_PER_FILE = 2
 
 
 def task_memory_bytes(plan: ModisPlan) -> float:
@@ -23,24 +25,36 @@ def task_memory_bytes(plan: ModisPlan) -> float:
     return _WORKING_BYTES + _BYTES_PER_VIEW * max(len({granule.date for granule in s.granules}) for s in every)
 
 
-def modis_costs(plan: ModisPlan) -> dict[str, Any]:
-    """The tasks, bytes and time that building adds to a plan. Bytes are counted unpacked."""
+def modis_step(plan: ModisPlan) -> Step:
+    """What building adds to a plan. Bytes are counted unpacked."""
     maps = [(plan.series[epoch], chunk) for epoch, own in plan.references.items() for chunk in own.chunks]
     sampled = plan.labelled_chunks if plan.method == "metrics" else plan.training_chunks
     for_training = [(plan.training_series, chunk) for chunk in sampled]
     for_training += [(plan.training_series, chunk) for epoch in plan.series for chunk in plan.compared(epoch)]
     staged = {(series.dates, chunk): series.by_chunk[chunk] for series, chunk in (*maps, *for_training)}
-    read = 0
+    read = fetched = requests = 0
     for (_, chunk), near in staged.items():
         for granule in near:
             shared = granule.extent.overlap(chunk_extent(chunk))
             if not shared.is_empty:
                 height, width = shared.coarsened(granules.STEPS[granule.product]).shape
-                read += 2 * height * width * len(DATASETS[plan.method][granule.product])
+                size = 2 * height * width * len(DATASETS[plan.method][granule.product])
+                read += size
+                if remote := sum(map(is_url, granule.hrefs.values())):
+                    fetched += size
+                    requests += _REQUESTS_PER_FILE * remote
     layers = 1 + (len(METRICS) if plan.method == "metrics" else len(DATASETS[plan.method][granules.REFLECTANCE]))
-    return {
-        "tasks": len(staged) + len(plan.labelled_chunks) + len(maps) + 1,
-        "bytes_read": read,
-        "bytes_staged_peak": 2 * layers * len(staged) * (REFERENCE_CHUNK // STEPS[plan.method]) ** 2,
-        "core_hours": round(read * _CORE_SECONDS_PER_BYTE / 3600, 4),
-    }
+    tasks = len(staged) + len(plan.labelled_chunks) + len(maps) + 1
+    return Step(
+        "modis",
+        tasks,
+        read * _CORE_SECONDS_PER_BYTE,
+        bytes_read=read,
+        bytes_fetched=fetched,
+        requests=requests,
+        source_trips=requests,
+        store_trips=4 * tasks,
+        reads=9 * tasks,
+        writes=3 * tasks,
+        bytes_kept=2 * layers * len(staged) * (REFERENCE_CHUNK // STEPS[plan.method]) ** 2,
+    )

@@ -15,7 +15,7 @@ from odc.geo.geobox import GeoBox
 
 from canopycube.errors import CanopyCubeError, InputError
 from canopycube.geo.blocks import Block, block_boxes, region_blocks
-from canopycube.geo.geometry import LONLAT, transformer
+from canopycube.geo.geometry import LONLAT, area_km2, transformer
 from canopycube.job import Job
 from canopycube.job.region import read_region
 from canopycube.planning.change_labels import ChangeLabel, read_change_labels
@@ -70,16 +70,28 @@ class Plan:
         return list(self.blocks)
 
     @cached_property
+    def block_indices(self) -> np.ndarray:
+        """`block_list` as rows of (row, col)."""
+        return np.array(self.block_list)
+
+    @cached_property
+    def region_pixels(self) -> float:
+        return area_km2(self.region) * 1e6 / self.grid.transform.a**2
+
+    @cached_property
+    def outlines(self) -> np.ndarray:
+        """The footprints of `all_scenes` in the grid's CRS."""
+        assert self.grid.crs is not None
+        footprints = shapely.segmentize(np.array([scene.footprint for _, scene in self.all_scenes()], object), 1.0)
+        return shapely.transform(footprints, transformer(LONLAT, self.grid.crs.wkt).transform, interleaved=False)
+
+    @cached_property
     def coverage(self) -> dict[str, np.ndarray]:
         """For each scene's id, the positions in `block_list` of the blocks that it touches."""
-        assert self.grid.crs is not None
-        scenes = [scene for _, scene in self.all_scenes()]
-        footprints = shapely.segmentize(np.array([scene.footprint for scene in scenes], object), 1.0)
-        outlines = shapely.transform(footprints, transformer(LONLAT, self.grid.crs.wkt).transform, interleaved=False)
-        tree = shapely.STRtree(block_boxes(self.grid, np.array(self.block_list), _FOOTPRINT_MARGIN_METRES))
+        tree = shapely.STRtree(block_boxes(self.grid, self.block_indices, _FOOTPRINT_MARGIN_METRES))
         return {
             scene.id: np.sort(tree.query(outline, "intersects")).astype(np.int32)
-            for scene, outline in zip(scenes, outlines)
+            for (_, scene), outline in zip(self.all_scenes(), self.outlines)
         }
 
     def without(self, damaged: Mapping[str, str]) -> Plan:
