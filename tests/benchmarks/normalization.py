@@ -1,20 +1,14 @@
 """The experiment of Hansen et al. (2008), Fig. 6: one tree for many scenes, on raw and on normalized bands."""
 
-import tempfile
-
 import numpy as np
-from canopycube.pipelines.optical.staging import Sampling, stage_scene
 from sklearn.tree import DecisionTreeClassifier
 
-import canopycube
-from canopycube.pipelines.optical.fit import read_sample
-from canopycube.planning.plan import make_plan
-from canopycube.work.store import WorkStore
 from canopykernels.forest import acquisition
 from canopykernels.imagery import clouds
 from canopykernels.imagery.normalization import normalize
 from canopykernels.imagery.observation import FLAGS, NIR, SWIR1, SWIR2
 from canopykernels.sampling import draw, rows_at
+from tests.benchmarks.samples import plan_of, sample_of
 from tests.benchmarks.scored import CASES, frontier, print_row, require_cases
 
 METHODS = ("none", "dark-object", "cross-track")
@@ -22,15 +16,13 @@ LEAVES = (2, 8, 32, 128)
 PIXELS = 200_000
 
 
-def pooled(case, work):
+def pooled(case):
     """For each method, the same clear pixels of every scene, and their labels from the eroded reference."""
-    plan, rng = make_plan(canopycube.load_job(case / "job.toml")), np.random.default_rng(0)
+    plan, rng = plan_of(case), np.random.default_rng(0)
     scenes = list(plan.all_scenes())
     tables, labels = {method: [] for method in METHODS}, []
     for epoch, scene in scenes:
-        key = f"sample/{case.name}-{scene.id}"
-        stage_scene(work, "", scene, plan.grid, [], Sampling(key, plan.references[epoch], 60, 2, 0))
-        sample, _ = read_sample(work, key, plan.grid, scene.qa is not None)
+        sample = sample_of(plan, epoch, scene)
         models = {method: acquisition.fit(sample, acquisition.Method(method, trees=1), 0)[0] for method in METHODS}
         bands = {
             method: normalize(sample.observed, sample.across_km, models[method].normalization) for method in METHODS
@@ -49,13 +41,12 @@ def pooled(case, work):
 def main():
     require_cases()
     print_row("case", "bands", *(f"{leaves} leaves" for leaves in LEAVES))
-    with tempfile.TemporaryDirectory() as scratch:
-        for case in (CASES / "porto-velho", frontier("--seed 108 --years 2017 2018 2019 2020 --dates 3")):
-            tables, labels = pooled(case, WorkStore(scratch))
-            for method, table in tables.items():
-                trees = (DecisionTreeClassifier(criterion="entropy", max_leaf_nodes=n, random_state=0) for n in LEAVES)
-                errors = (1 - tree.fit(table[::2], labels[::2]).score(table[1::2], labels[1::2]) for tree in trees)
-                print_row(case.name, method, *(f"{100 * error:.2f} %" for error in errors))
+    for case in (CASES / "porto-velho", frontier("--seed 108 --years 2017 2018 2019 2020 --dates 3")):
+        tables, labels = pooled(case)
+        for method, table in tables.items():
+            trees = (DecisionTreeClassifier(criterion="entropy", max_leaf_nodes=n, random_state=0) for n in LEAVES)
+            errors = (1 - tree.fit(table[::2], labels[::2]).score(table[1::2], labels[1::2]) for tree in trees)
+            print_row(case.name, method, *(f"{100 * error:.2f} %" for error in errors))
 
 
 if __name__ == "__main__":

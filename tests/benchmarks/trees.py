@@ -3,11 +3,16 @@
 On the training table and the pixels of one frontier acquisition, with the default labels and the paper's.
 """
 
-import tempfile
 import time
 
 import numpy as np
 
+from canopykernels.forest import acquisition
+from canopykernels.forest import features as forest
+from canopykernels.forest import labels as forest_labels
+from canopykernels.imagery import clouds
+from canopykernels.imagery.normalization import normalize
+from tests.benchmarks.samples import plan_of, sample_of
 from tests.benchmarks.scored import frontier, print_row
 
 
@@ -48,25 +53,8 @@ def _race_trees(name, training, pixels):
 
 
 def _tree_inputs():
-    from canopycube.pipelines.optical.staging import Sampling, stage_scene
-
-    import canopycube
-    from canopycube.pipelines.optical.fit import read_sample
-    from canopycube.planning.plan import make_plan
-    from canopycube.work.store import WorkStore
-    from canopykernels.forest import acquisition
-    from canopykernels.forest import features as forest
-    from canopykernels.forest import labels as forest_labels
-    from canopykernels.imagery import clouds
-    from canopykernels.imagery.normalization import normalize
-
-    plan, rng = make_plan(canopycube.load_job(frontier() / "job.toml")), np.random.default_rng(0)
-    epoch, scene = list(plan.all_scenes())[-1]
-    with tempfile.TemporaryDirectory() as scratch:
-        stage_scene(
-            WorkStore(scratch), "", scene, plan.grid, [], Sampling("sample/a", plan.references[epoch], 60, 2, 0)
-        )
-        sample, _ = read_sample(WorkStore(scratch), "sample/a", plan.grid, True)
+    plan, rng = plan_of(frontier()), np.random.default_rng(0)
+    sample = sample_of(plan, *list(plan.all_scenes())[-1])
     model, _ = acquisition.fit(sample, acquisition.Method(), 0)
     bands = normalize(sample.observed, sample.across_km, model.normalization)
     clear = sample.core & (clouds.screen(bands, sample.observed[-1], model.sky, buffer=1).quality == clouds.LOW)
