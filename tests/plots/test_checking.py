@@ -17,7 +17,7 @@ from canopycube.cube.schema import Change, LossStatus
 from canopycube.io.spreadsheets import read_rows
 from canopycube.plots.request import read_request
 from canopycube.plots.verdicts import judge
-from tests.analysis.cubes import CLOUD, FOREST, OPEN, lonlat, pixel_box, utm_grid, write_cube, write_zones
+from tests.analysis.cubes import CLOUD, FOREST, OPEN, WATER, lonlat, pixel_box, utm_grid, write_cube, write_zones
 
 GRID = utm_grid(60, 80)
 PIXEL_HA = 0.09 / 0.9996**2
@@ -32,6 +32,7 @@ PLOTS = {
     "tiny": ((15.2, 15.7, 15.2, 15.7), "loss", "after the cut-off"),
     "across": ((10, 13, 30, 33), "undetermined", "between a view before"),
     "before": ((10, 13, 50, 53), "no loss seen", "no tree cover at the cut-off"),
+    "in a lake": ((31, 34, 51, 54), "no loss seen", "no tree cover at the cut-off"),
     "clouded": ((30, 33, 10, 13), "undetermined", "not seen well enough"),
     "clouded speck": ((31.5, 31.55, 11.5, 11.55), "undetermined", "not seen well enough"),
     "overhanging": ((-0.1, 5, 40, 45), "undetermined", "outside the cube"),
@@ -45,6 +46,7 @@ def cube(tmp_path_factory):
     states = np.full((4, *GRID.shape.yx), FOREST)
     states[3:, 10:20, 10:20] = states[2:, 10:20, 30:40] = states[1:, 10:20, 50:60] = OPEN
     states[3, 30:40, 10:20] = CLOUD
+    states[:, 30:40, 50:60] = WATER
     return write_cube(tmp_path_factory.mktemp("plots") / "cube", states)
 
 
@@ -202,16 +204,36 @@ def test_the_report_gives_each_plot_a_page_and_says_what_it_is(checked):
     opening, *pages = page.split("<section")
     assert len(pages) == len(checked[1]) and "<script" not in page
     assert all(words in opening for words in ("never a legal verdict", "10 %", "tree crops", "0.1 ha"))
+    assert "mostly in open water: 1, such as &#39;in a lake" in opening
     assert "The newest scene is of 2020-08-01" in opening
     assert ">cleared<" in pages[0] and pages[0].count("<img") == 3 and "<svg" in pages[0]
     for words in ("Before the cut-off</b>2018-08-01", "Once cleared</b>2020-08-01", "scene-2019", "version v1"):
         assert words in pages[0]
 
 
+def test_a_clear_image_from_before_a_clearing_does_not_pass_for_the_latest(tmp_path):
+    states = np.full((2, *GRID.shape.yx), FOREST)
+    states[1, 10:20], states[1, 20:30] = OPEN, CLOUD
+    file = write_zones(tmp_path / "a.json", {"a": pixel_box(GRID, 15, 25, 12, 14)})
+    canopycube.check_plots(file, tmp_path, cube=write_cube(tmp_path / "cube", states, (2019, 2020)), since="2019-08-01")
+    assert "Latest (the same image)</b>2020-08-01; 50 %" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_the_dates_are_those_of_the_clearing_behind_the_result(cube, tmp_path):
+    """Both plots hold much that was lost across the cut-off, and the second enough after it."""
+    across = pixel_box(GRID, 10, 20, 30, 40)
+    zones = {str(side): across.union(pixel_box(GRID, 10, 10 + side, 10, 11)) for side in (1, 3)}
+    table = judge(read_request(write_zones(tmp_path / "a.json", zones), SINCE), canopycube.open(cube))
+    assert [(plot.result, plot.first_seen.year) for plot in table.itertuples()] == [
+        ("undetermined", 2019),
+        ("loss", 2020),
+    ]
+
+
 def test_the_command_prints_json_and_owns_up_to_plots_without_a_page(command, cube, checked, tmp_path):
     plots = checked[0] / "plots.csv"
     result = command("plots", plots, tmp_path, "--cube", cube, "--since", SINCE, "--pages", 2, "--json")
     assert [plot["result"] for plot in result["plots"]] == checked[1]["result"].tolist()
-    assert "shows 2 of the 15 plots" in (tmp_path / "report.html").read_text("utf-8")
+    assert "shows 2 of the 16 plots" in (tmp_path / "report.html").read_text("utf-8")
     assert "would replace the plots" in command("plots", tmp_path / "results.gpkg", tmp_path, "--cube", cube, exits=2)
     assert "out of range" in command("plots", plots, tmp_path, "--cube", cube, "--tolerance", -1, exits=2)

@@ -29,7 +29,7 @@ from canopycube.plots.measuring import scene_days
 from canopycube.plots.report import describe_check, write_report
 from canopycube.plots.request import Request, read_request
 from canopycube.plots.tables import with_own_columns, write_geopackage, write_workbook
-from canopycube.plots.verdicts import RESULTS, judge, missing_side
+from canopycube.plots.verdicts import IN_WATER, RESULTS, judge, missing_side
 
 FILES = ("report.html", "results.xlsx", "results.csv", "results.gpkg", "eu-plots.geojson")
 # The third decimal of a degree is 110 m, which is the radius of a plot of 4 ha.
@@ -107,7 +107,7 @@ def write_results(request: Request, cube: xr.Dataset, folder: str, pages: int = 
     with ExitStack() as stack:
         report, workbook, csv, geopackage, geojson = (stack.enter_context(delivered(file)) for file in files)
         for_eu.write(geojson, results["result"].tolist())
-        warnings = [*cube.attrs.get("warnings", []), *_warnings(request, cube, geojson)]
+        warnings = [*cube.attrs.get("warnings", []), *_warnings(request, results, cube, geojson)]
         # Without the byte-order mark, Excel garbles accents.
         csv.write_text(to_csv(table), encoding="utf-8-sig")
         write_workbook(table, about | {f"Warning {at}": text for at, text in enumerate(warnings, 1)}, workbook)
@@ -118,7 +118,7 @@ def write_results(request: Request, cube: xr.Dataset, folder: str, pages: int = 
     return table
 
 
-def _warnings(request: Request, cube: xr.Dataset, geojson: Path) -> Iterator[str]:
+def _warnings(request: Request, results: pd.DataFrame, cube: xr.Dataset, geojson: Path) -> Iterator[str]:
     if gap := missing_side(cube, request):
         yield f"No plot can be cleared: {gap}. Check the cut-off and the job's epochs."
     if (newest := scene_days(cube)[-1]) < dt.date.today() - _OUT_OF_DATE:
@@ -130,6 +130,8 @@ def _warnings(request: Request, cube: xr.Dataset, geojson: Path) -> Iterator[str
         )
     if count := sum(NO_AREA in (plot.note or "") for plot in request.plots):
         yield f"Points with no area, checked as circles of 4 ha: {count:,}. Give theirs in a column `area_ha`."
+    if wet := [name for name, note in zip(request.ids, results["note"]) if IN_WATER in str(note)]:
+        yield f"Plots that lie mostly in open water: {len(wet):,}, such as {wet[0]!r}. Check their coordinates."
     points = shapely.get_coordinates([plot.point for plot in request.plots])
     if count := int((points == points.round(_COARSE_DECIMALS)).all(axis=1).sum()):
         yield f"Points with {_COARSE_DECIMALS} decimals or fewer, whose circles may miss the plot: {count:,}. Give six."

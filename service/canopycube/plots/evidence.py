@@ -170,8 +170,12 @@ def _chosen(sights: list[_Sight], since: dt.date, first_seen: dt.date | None) ->
     before = [sight for sight in sights if sight.days[-1] <= since]
     after = [sight for sight in sights if sight.days[-1] > since and sight.days[-1] >= (first_seen or since)]
     event = "Once cleared" if first_seen else "After the cut-off"
-    candidates = {"Before the cut-off": before[::-1], event: after, "Latest": sights[::-1]}
-    return {title: _first_clear(own) for title, own in candidates.items() if own}
+    chosen = {
+        title: _first_clear(own) for title, own in {"Before the cut-off": before[::-1], event: after}.items() if own
+    }
+    # However clear, an earlier image must not pass for the latest: it would show cleared land as forest again.
+    later = sights[sights.index(chosen[event]) :] if event in chosen else sights[-1:]
+    return chosen | ({"Latest": _first_clear(later[::-1])} if later else {})
 
 
 def _first_clear(sights: list[_Sight]) -> _Sight:

@@ -37,7 +37,7 @@ _PLOTS_AT_ONCE, _SPANS_AT_ONCE = 2000, 100_000
 # a year that has just begun. With no view within the second, land is in doubt, though it lies in a long last epoch.
 _RECENT_DAYS, _STALE_DAYS = 183, 365
 _SUMS = (
-    *("measured_ha", "imaged_ha", "forest_at_cutoff_ha", *SINCE_COLUMNS),
+    *("measured_ha", "imaged_ha", "water_ha", "forest_at_cutoff_ha", *SINCE_COLUMNS),
     *("loss_edge_ha", "loss_provisional_ha", "unchecked_ha", "not_seen_lately_ha", "looks_cleared_ha"),
     *("views_before_ha", "views_after_ha"),
 )
@@ -66,7 +66,7 @@ def scene_days(cube: xr.Dataset) -> list[dt.date]:
 
 
 def measure(cube: xr.Dataset, geometries: Sequence[shapely.Geometry], since: np.datetime64) -> pd.DataFrame:
-    """One row for each geometry, with the hectares of `_SUMS`, the mean clear views and three dates."""
+    """One row for each geometry, with the hectares of `_SUMS`, the mean clear views and the dates."""
     grid = grid_of(cube)
     store = read_version(cube.encoding["source"], cube.attrs["version"])[1]
     last_before = int((epoch_days(cube, "end") <= since).sum()) - 1
@@ -103,12 +103,16 @@ def _parts(cube: xr.Dataset, spans: Spans) -> Iterator[Spans]:
 
 
 def _main_events(events: list[pd.Series]) -> pd.DataFrame:
-    """For each plot, the two views between which it lost most. A loss after the cut-off goes before one across it."""
+    """For each plot, the two views between which it lost most; and with `_after`, most after the cut-off."""
+    days = ["last_forest", "first_seen"]
     if not events:
-        return pd.DataFrame(columns=["last_forest", "first_seen"])
+        return pd.DataFrame(columns=[*days, *(f"{name}_after" for name in days)])
     totals = pd.concat(events).groupby(level=[0, 1, 2, 3], dropna=False).sum().reset_index()
-    main = totals.sort_values(["is_after", "hectares"], kind="stable").drop_duplicates("plot", keep="last")
-    return main.set_index("plot")[["last_forest", "first_seen"]]
+    ranked = totals.sort_values("hectares", kind="stable")
+    main, after = (
+        own.drop_duplicates("plot", keep="last").set_index("plot")[days] for own in (ranked, ranked[ranked["is_after"]])
+    )
+    return main.join(after.add_suffix("_after"))
 
 
 def _measure_window(
@@ -157,6 +161,8 @@ class _Pixels:
                 self.hectares["unchecked_ha"] = layer[self._at]
             case "epoch", "forest_ha":
                 self._note_cover(figure.step, layer[self._at] > 0)
+            case "epoch", "water_ha" if self._question.epochs.index(figure.step) <= max(self._last_before, 0):
+                self.hectares["water_ha"] = np.maximum(self.hectares["water_ha"], layer[self._at])
             case "period", "loss_ha":
                 self._period = figure.step
             case "zone", column if column in SINCE_COLUMNS:

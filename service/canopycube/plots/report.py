@@ -1,6 +1,7 @@
 """The offline report of a check: the counts, the plots that need a look, and a page of evidence for each."""
 
 import datetime as dt
+import re
 import shutil
 import tempfile
 from collections import defaultdict
@@ -22,7 +23,8 @@ from canopycube.plots.evidence import Event, Evidence, gather_evidence
 from canopycube.plots.measuring import scene_days
 from canopycube.plots.request import Request
 from canopycube.plots.tables import as_records
-from canopycube.plots.verdicts import NO_LOSS, NOT_CHECKED, RESULTS, TOLERATED_SHARE, by_urgency
+from canopycube.plots.verdicts import NO_LOSS, NOT_CHECKED, PROVISIONAL, RESULTS, TOLERATED_SHARE, by_urgency
+from canopycube.sources.family import count_by_family, credits_for
 
 WHAT_IT_IS = (
     "This is evidence of tree-cover loss from satellite images, never a legal verdict. In the EU's deforestation "
@@ -32,6 +34,7 @@ WHAT_IT_IS = (
 )
 # Real footprints stray from the nominal ones by some kilometres.
 _FOOTPRINT_MARGIN_DEGREES = 0.15
+_OUTLINE = re.compile(r"(SRID=\d+;)?(MULTI)?(POINT|POLYGON)[ ZM]*\(", re.IGNORECASE)
 
 
 def describe_check(request: Request, cube: xr.Dataset) -> dict[str, str]:
@@ -39,6 +42,8 @@ def describe_check(request: Request, cube: xr.Dataset) -> dict[str, str]:
     source = cube.encoding["source"]
     version = read_version(source, cube.attrs["version"])[0]
     days = scene_days(cube)
+    sensors = [scene.get("sensor", "") for scene in read_record(source, version.tag)["scenes"]]
+    kinds = " and ".join(f"{count:,} {family}".strip() for family, count in count_by_family(sensors).items())
     pixel = abs(grid_of(cube).transform.a)
     return {
         "What it is": WHAT_IT_IS,
@@ -46,7 +51,9 @@ def describe_check(request: Request, cube: xr.Dataset) -> dict[str, str]:
         "Cut-off": str(request.since),
         "Tolerance": f"{request.tolerance_ha:g} ha a plot, and at most {100 * TOLERATED_SHARE:g} % of it. "
         "The regulation itself gives none.",
-        "Imagery": f"{len(days):,} scenes from {min(days)} to {max(days)}, in pixels of {pixel:g} m",
+        "Imagery": " ".join(
+            [f"{kinds} scenes from {days[0]} to {days[-1]}, in pixels of {pixel:g} m.", *credits_for(sensors)]
+        ),
         "Forest": str(cube.attrs.get("forest_definition", "")),
         "Cube": f"{without_secrets(source)}, version {version.tag}, snapshot {version.snapshot}, "
         f"written on {version.written_at:%Y-%m-%d} by canopycube {cube.attrs.get('canopycube_version')}",
@@ -65,9 +72,11 @@ def write_report(
     refused = ranked[ranked["eu_refusal"].notna()].sort_index()
     shared = {"request": request, "about": describe_check(request, cube), "cube": cube.attrs, "record": record}
     shared["snapshot"] = read_version(cube.encoding["source"], cube.attrs["version"])[0].snapshot
+    shared["newest"] = scene_days(cube)[-1]
     shared["pixel_metres"] = abs(grid_of(cube).transform.a)
     opening = templates.get_template("opening.html").render(
         counts=results["result"].value_counts().reindex(RESULTS, fill_value=0).to_dict(),
+        provisional=int(results["reason"].str.contains(PROVISIONAL, regex=False).sum()),
         flagged=[plot for plot in shown if plot["result"] != NO_LOSS],
         refused=as_records(refused[:pages]),
         refused_count=len(refused),
@@ -81,13 +90,20 @@ def write_report(
         for plot, evidence in _with_evidence(shown, request, cube):
             feature = request.plots[plot["row"] - 1]
             behind = scenes.behind(feature.geometry, plot, evidence) if evidence else []
-            text = page.render(plot=plot, feature=feature, evidence=evidence, scenes=behind, **shared)
+            own = _own_columns(feature.properties, request.id_field)
+            text = page.render(plot=plot, feature=feature, own=own, evidence=evidence, scenes=behind, **shared)
             Path(folder, str(plot["row"])).write_text(text, encoding="utf-8")
         file.write(opening.encode())
         for plot in shown:
             with Path(folder, str(plot["row"])).open("rb") as made:
                 shutil.copyfileobj(made, file)
         file.write(templates.get_template("closing.html").render(**shared).encode())
+
+
+def _own_columns(properties: dict[str, Any], id_field: str | None) -> dict[str, str]:
+    """What the file says of a plot, less its name and its outline, which the page shows already."""
+    texts = {title: str(value) for title, value in properties.items() if title != id_field and value not in (None, "")}
+    return {title: text for title, text in texts.items() if not _OUTLINE.match(text)}
 
 
 def _with_evidence(

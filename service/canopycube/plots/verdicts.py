@@ -17,6 +17,9 @@ TOLERATED_SHARE = 0.1
 # Less than this is an error of rounding, or of an edge that bends when it is projected. A speck of a plot has
 # a smaller limit, so that all of it is never negligible.
 _NEGLIGIBLE_HA, _NEGLIGIBLE_SHARE = 5e-4, 1e-5
+PROVISIONAL = "this is provisional until later views confirm it"
+IN_WATER = "most of it is open water, so check its coordinates"
+_ACROSS = "was lost between a view before the cut-off and one after it"
 _FIGURES = (
     *("forest_at_cutoff_ha", "loss_after_ha", "loss_inside_ha", "loss_edge_ha", "loss_provisional_ha"),
     *("loss_undetermined_ha", "loss_before_ha", "looks_cleared_ha", "unchecked_ha", "not_seen_lately_ha"),
@@ -41,19 +44,22 @@ def judge(request: Request, cube: xr.Dataset) -> pd.DataFrame:
     table["problem"] = [plot.problem or "" for plot in request.plots]
     gap = missing_side(cube, request)
     table[["result", "reason"]] = [_verdict(plot, gap) for plot in table.itertuples()]
+    for name in ("last_forest", "first_seen"):
+        table[name] = table[name].mask(table["result"] == LOSS, table[f"{name}_after"])
     figures = table[[*_FIGURES, *DATES, *_VIEWS]].where(table["result"] != NOT_CHECKED, axis=0)
     figures = figures.round(dict.fromkeys(_FIGURES, 4) | dict.fromkeys(_VIEWS, 1))
     for name in DATES:
         figures[name] = [None if pd.isna(day) else day.date() for day in figures[name]]
     head = {"id": request.ids, "result": table["result"], "reason": table["reason"]}
-    notes = [plot.note for plot in request.plots]
+    is_water = table["water_ha"] > table["area_ha"] / 2
+    notes = ["; ".join(filter(None, [own.note, IN_WATER * wet])) or None for own, wet in zip(request.plots, is_water)]
     return pd.DataFrame(head | {"area_ha": table["area_ha"].round(4)}).join(figures).assign(note=notes)
 
 
 def by_urgency(results: pd.DataFrame) -> pd.DataFrame:
     """In the order of `RESULTS`, and within each, the most loss first."""
-    losses = [-results[name].fillna(0) for name in ("loss_undetermined_ha", "loss_after_ha")]
-    return results.iloc[np.lexsort([*losses, results["result"].map(RESULTS.index)])]
+    lost = results["loss_after_ha"] + results["loss_undetermined_ha"] * (results["result"] != LOSS)
+    return results.iloc[np.lexsort([-lost.fillna(0), results["result"].map(RESULTS.index)])]
 
 
 def missing_side(cube: xr.Dataset, request: Request) -> str | None:
@@ -71,7 +77,9 @@ def _verdict(plot: Any, gap: str | None) -> tuple[str, str]:
     if _is_lost(plot):
         reason = f"{_ha(plot.loss_after_ha)} of tree cover was lost after the cut-off"
         if plot.loss_after_ha - plot.loss_provisional_ha <= plot.tolerance_ha:
-            reason += "; this is provisional until later views confirm it"
+            reason += f"; {PROVISIONAL}"
+        if plot.loss_undetermined_ha > plot.tolerance_ha:
+            reason += f"; another {_ha(plot.loss_undetermined_ha)} {_ACROSS}"
         return LOSS, reason
     doubts = _doubts(plot)
     in_doubt = sum(getattr(plot, name) for name in _IN_DOUBT)
@@ -81,7 +89,8 @@ def _verdict(plot: Any, gap: str | None) -> tuple[str, str]:
         return NO_LOSS, f"within the tolerance: {'; '.join(doubts)}"
     if plot.forest_at_cutoff_ha > plot.negligible_ha:
         return NO_LOSS, f"its forest was still standing when last seen, on {plot.last_seen:%Y-%m-%d}"
-    return NO_LOSS, "it had no tree cover at the cut-off"
+    why = ", having been cleared before it" if plot.loss_before_ha > plot.tolerance_ha else ""
+    return NO_LOSS, f"it had no tree cover at the cut-off{why}"
 
 
 def _obstacle(plot: Any) -> str | None:
@@ -102,13 +111,14 @@ def _doubts(plot: Any) -> list[str]:
     where = "inside it" if plot.loss_inside_ha > plot.negligible_ha else "in edge pixels alone, perhaps a neighbour's"
     doubts = {
         f"of loss after the cut-off lies {where}": plot.loss_after_ha,
-        "was lost between a view before the cut-off and one after it": plot.loss_undetermined_ha,
+        _ACROSS: plot.loss_undetermined_ha,
         "looked cleared in its last clear view, but is too narrow or faint to map as loss": plot.looks_cleared_ha,
         "had no view in the year up to the newest scene": plot.not_seen_lately_ha,
         "was not seen well enough, before the cut-off or lately": plot.unchecked_ha - plot.outside_ha,
         "lies outside the cube": plot.outside_ha,
     }
-    return [f"{_ha(hectares)} {doubt}" for doubt, hectares in doubts.items() if hectares > plot.negligible_ha]
+    largest_first = sorted(doubts.items(), key=lambda pair: -pair[1])
+    return [f"{_ha(hectares)} {doubt}" for doubt, hectares in largest_first if hectares > plot.negligible_ha]
 
 
 def _ha(hectares: float) -> str:
