@@ -11,19 +11,15 @@ import argparse
 import subprocess
 import sys
 import tempfile
-import threading
 import time
-from collections import defaultdict
 from itertools import product
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import psutil
 import rasterio
 import shapely
-from distributed import Client
 from odc.geo.geobox import GeoBox
 
 import canopycube
@@ -33,13 +29,12 @@ from canopycube.analysis.windows import grid_of
 from canopycube.analysis.zones import in_pixels
 from canopycube.cube.schema import Change
 from canopycube.engine.cluster import local_cluster
-from canopycube.geo import CHUNK
 from canopycube.geo.geometry import project
 from canopycube.plots.request import read_request
-from canopycube.sources.reading import SceneReader
 from tests.analysis.cubes import lonlat, patchy_states, pixel_box, utm_grid, write_cube
+from tests.plots.tile_counts import counting_tiles
 
-PLOTS, PIXEL_HA, SOURCE_TILE = 2000, 0.09, 256
+PLOTS, PIXEL_HA = 2000, 0.09
 
 
 def write_plots(path, bounds, count, seed=0):
@@ -106,43 +101,19 @@ def whole_pixels(folder, since):
         print(f"on {name}, {differs.sum()} of {len(found)} squares differ from stats of the full cube; {totals}")
 
 
-def tiles_in(rows, cols):
-    return set(
-        product(*(range(int(first) // SOURCE_TILE, int(last) // SOURCE_TILE + 1) for first, last in (rows, cols)))
-    )
-
-
 def reads(folder, frontier):
-    """Count the source tiles that are decoded for three villages of plots, in blocks and in small samples."""
+    """Count the source tiles that are decoded for three villages of plots."""
     west, south, east, north = inner_bounds(frontier)
     villages = [(west, south), (east - 0.02, north - 0.02), (west, north - 0.02)]
     files = [write_plots(folder / f"{at}.csv", (*at, *np.add(at, 0.02)), 10) for at in villages]
     pd.concat(map(pd.read_csv, files)).to_csv(plots := folder / "plots.csv", index=False)
-    decoded, grids, asking = defaultdict(set), {}, threading.local()
-    read, decode = SceneReader.read, SceneReader._decode
-
-    def noting_purpose(reader, grid, *rest, **options):
-        asking.purpose = "blocks" if max(grid.shape) >= CHUNK else "samples"
-        grids[reader._scene.id] = reader.grid
-        return read(reader, grid, *rest, **options)
-
-    def counting(reader, index, box, *rest):
-        rows, cols = ((side.start, side.stop - 1) for side in box)
-        decoded[asking.purpose] |= {(reader._scene.id, tile) for tile in tiles_in(rows, cols)}
-        return decode(reader, index, box, *rest)
-
-    threads = Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None, host="127.0.0.1")
-    with patch.multiple(SceneReader, read=noting_purpose, _decode=counting), threads as client:
-        canopycube.check_plots(
-            plots, folder / "out", job=frontier / "job.toml", since="2010-01-01", pages=0, client=client
-        )
-    under, existing = set(), set()
-    for scene, grid in grids.items():
-        existing |= {(scene, tile) for tile in tiles_in((0, grid.height - 1), (0, grid.width - 1))}
-        for left, top, right, bottom in shapely.bounds(in_pixels(read_request(plots).shapes, grid)[0]):
-            under |= {(scene, tile) for tile in tiles_in((top, bottom), (left, right))} if left == left else set()
-    print(f"{len(existing)} tiles in {len(grids)} scenes, {len(under & existing)} of them under the plots. Decoded:")
-    print({purpose: len(tiles) for purpose, tiles in decoded.items()})
+    with counting_tiles() as (client, tiles):
+        job = frontier / "job.toml"
+        canopycube.check_plots(plots, folder / "out", job=job, since="2010-01-01", pages=0, client=client)
+    shapes = read_request(plots).shapes
+    print(f"{len(tiles.existing)} tiles in {len(tiles.grids)} scenes, {len(tiles.near(shapes, 0))} under the plots")
+    print(f"decoded: {len(tiles.samples)} for samples and registration, {len(tiles.views)} for the map")
+    print(f"of the latter, {len(tiles.views - tiles.near(shapes))} lie over 1 km from any plot")
 
 
 def scale(folder, pages):

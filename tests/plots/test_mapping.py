@@ -1,5 +1,8 @@
 """The job that plots make for themselves."""
 
+import datetime as dt
+import shutil
+
 import numpy as np
 import pytest
 import shapely
@@ -7,12 +10,14 @@ from scipy import ndimage
 
 import canopycube
 from canopycube.demo import Landscape
+from canopycube.demo.products import Acquisition, write_scene
 from canopycube.errors import InputError
 from canopycube.geo.geometry import area_km2
 from canopycube.job.region import read_region
 from canopycube.plots.mapping import plot_job, without_strays
 from canopycube.plots.request import read_request
 from tests.analysis.cubes import lonlat
+from tests.plots.tile_counts import counting_tiles
 
 
 def write_points(path, places, hectares=1):
@@ -69,3 +74,24 @@ def test_plots_are_mapped_once_and_found_as_the_land_is(case, client, tmp_path):
 
     assert cube_for([places[0], np.mean(places, axis=0)]) == f"{out}/cube"
     assert cube_for([*places, np.add(places[0], 0.1)]) == f"{out}/cube-2"
+
+
+def test_only_the_tiles_near_the_plots_are_mapped_and_next_month_only_the_new_scene_is_read(case, tmp_path):
+    land = Landscape()
+    file = write_points(tmp_path / "a.csv", [lonlat(land.grid, *at) for at in ((60, 60), (400, 100), (90, 620))])
+    shutil.copytree(case.parent / "scenes", tmp_path / "scenes")
+    job = canopycube.load_job(case, [f"landsat.source={tmp_path / 'scenes'}"])
+
+    def check():
+        with counting_tiles() as (client, tiles):
+            table = canopycube.check_plots(file, tmp_path / "out", job=job, since="2016-12-31", pages=0, client=client)
+        return table, tiles
+
+    table, tiles = check()
+    assert "not checked" not in set(table["result"])
+    assert tiles.views == tiles.near(read_request(file).shapes) and len(tiles.views) == len(tiles.existing) / 3
+    # So cloudy that its stored chips cannot place it, and its files are searched for tie points.
+    for day, cloud in ((dt.date(2022, 9, 1), 0.9), (dt.date(2022, 10, 1), 0.1)):
+        scene = write_scene(tmp_path / "scenes", land, Acquisition(day, cloud))
+        table, tiles = check()
+    assert (table.attrs["version"], list(tiles.grids)) == ("v3", [scene.name])

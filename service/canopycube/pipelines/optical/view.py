@@ -15,6 +15,8 @@ from odc.geo.geobox import GeoBox
 
 from canopycube.geo import CHUNK
 from canopycube.geo.blocks import Block
+from canopycube.geo.boxes import Box
+from canopycube.pipelines.optical.crops import crop_windows, crops_of, read_cropped
 from canopycube.pipelines.optical.fit import Fits, Fitting, SceneModel, fit_scene, read_model
 from canopycube.pipelines.optical.lighting import ground_gradient
 from canopycube.pipelines.optical.reference import REFERENCES
@@ -62,6 +64,7 @@ class Viewing(NamedTuple):
     grid: GeoBox
     buffer: int
     dem: Dem | None
+    crops: dict[Block, list[Box]]
 
 
 class Views:
@@ -70,6 +73,7 @@ class Views:
     def __init__(self, plan: Plan, fits: Fits) -> None:
         self._plan = plan
         self._fits = fits
+        self._crops = crops_of(plan)
         self._parts: dict[str, tuple[str, Scene, list[Block]]] = {}
         self.of_block: list[dict[Block, list[StoredView]]] = []
         for epoch in plan.job.epochs:
@@ -91,7 +95,8 @@ class Views:
         for key in filter(tasks.lacks, keys):
             epoch, scene, blocks = self._parts[key]
             model = self._fits.keys[scene.id]
-            viewing = Viewing(scene, self._fits.warps.get(scene.id), model, plan.grid, plan.job.clouds.buffer, plan.dem)
+            warp, crops = self._fits.warps.get(scene.id), self._crops_in(blocks)
+            viewing = Viewing(scene, warp, model, plan.grid, plan.job.clouds.buffer, plan.dem, crops)
             if tasks.lacks(model):
                 fitting = self._fits.fitting(epoch, scene)
                 needs = [REFERENCES, fitting.corrections.match_key]
@@ -100,8 +105,12 @@ class Views:
             else:
                 tasks.add("view", view_scene, key, viewing, blocks, None, makes=[key], needs=[model], scene=scene.id)
 
+    def _crops_in(self, blocks: list[Block]) -> dict[Block, list[Box]]:
+        return {block: self._crops[block] for block in blocks if block in self._crops}
+
     def _key(self, scene: Scene, blocks: list[Block]) -> str:
-        kind, _, hashed = make_key("view", view_scene, self._fits.keys[scene.id], blocks).partition("/")
+        crops = [(block, [box.edges for box in boxes]) for block, boxes in self._crops_in(blocks).items()]
+        kind, _, hashed = make_key("view", view_scene, self._fits.keys[scene.id], blocks, crops).partition("/")
         return f"{kind}/{re.sub('[^0-9A-Za-z]', '', scene.place or '')}_{scene.date:%Y%m%d}_{hashed}"
 
 
@@ -118,17 +127,22 @@ def file_of(key: str, array: str, position: int) -> str:
 
 def view_scene(work: WorkStore, key: str, viewing: Viewing, blocks: list[Block], fitting: Fitting | None) -> None:
     """Store a scene's views of some blocks; with `fitting`, after fitting its model. A skipped scene has none."""
-    windows = [_window(viewing.grid, block) for block in blocks]
+    places = {block: _window(viewing.grid, block) for block in blocks}
+    windows = [own for block, place in places.items() for own in crop_windows(place, viewing.crops.get(block, []))]
     filled: list[Block] = []
     files = {}
     with SceneReader(viewing.scene, viewing.warp) as reader:
-        reader.skip_if_clouded(windows)
+        # A crop is often all cloud, and must then not pass for land that no scene reaches.
+        reader.skip_if_clouded(place for block, place in places.items() if block not in viewing.crops)
         if fitting:
             fitted = fit_scene(work, viewing.model_key, reader, viewing.grid, fitting, windows)
         elif fitted := read_model(work, viewing.model_key):
             reader.prefetch(windows)
-        for block, place in zip(blocks, windows):
-            if fitted is None or not (observed := reader.read(place))[FLAGS].any():
+        for block, place in places.items():
+            if (
+                fitted is None
+                or not (observed := read_cropped(reader, place, viewing.crops.get(block, [])))[FLAGS].any()
+            ):
                 continue
             for array, values in zip(DEPTHS, _view_block(viewing, fitted, block, observed)):
                 files[file_of(key, array, len(filled))] = encode(values, "zstd")
