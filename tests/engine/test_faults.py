@@ -35,6 +35,7 @@ _CHANGED = "seed=1", "registration.tolerance=25"
 _LATEST = 0.15
 slow = pytest.mark.slow
 STAGES = ("register", "reference", "fit", "composite", "fit change", "change", "publish", "overview")
+RARE_STAGES = ("align", "match", "view")
 
 
 @pytest.fixture(scope="module")
@@ -78,15 +79,28 @@ class Trial:
             undisturbed,
         )
         self.is_s3_away = False
+        self.settings = _CHANGED
 
     def start(self, **options):
-        settings = (f"--set={setting}" for setting in _CHANGED)
+        settings = (f"--set={setting}" for setting in self.settings)
         return self.cluster.start_run(self.job, "--output", self.cube, *settings, **options)
 
     def run(self):
         """What `start` does, in this process."""
-        job = canopycube.load_job(self.job, [f"output={self.cube}", *_CHANGED])
+        job = canopycube.load_job(self.job, [f"output={self.cube}", *self.settings])
         return canopycube.run(job, scheduler=self.cluster.address)
+
+    def with_rare_stages(self):
+        """Match and align the scenes. Their models are fitted beforehand, so their views are tasks of their own."""
+        self.settings = "seed=1", "matching.method=pca", "registration.tolerance=1"
+        work = WorkStore(f"{self.cube}.work")
+        job = canopycube.load_job(
+            self.job, [f"output={self.cube}-undisturbed", f"work={work.location}", *self.settings]
+        )
+        self._undisturbed = canopycube.run(job, scheduler=self.cluster.address)
+        for key in work.finished():
+            if not key.startswith("model/"):
+                work.discard(key)
 
     @contextmanager
     def judged(self):
@@ -161,6 +175,21 @@ def test_the_client_is_killed_in_each_stage_and_at_the_commit(trial, cluster, mo
         assert result.is_new != has_landed
         assert result.tasks_reused > result.tasks_run
         assert _last_written(work, "model") == written != {}, "a finished model was fitted again"
+
+
+@slow
+@pytest.mark.parametrize("victim", ["worker", "client"])
+def test_a_process_is_killed_in_each_stage_that_a_small_default_job_lacks(trial, cluster, moments, victim):
+    trial.with_rare_stages()
+    with trial.judged():
+        for stage in RARE_STAGES:
+            killed = trial.start() if victim == "client" else None
+            cluster.arm_to_kill(stage, moments.uniform(0, _LATEST), killed and killed.pid)
+            if killed:
+                code, printed = cluster.outcome(killed)
+                assert code == -signal.SIGKILL, printed
+        trial.run()
+        assert all(map(cluster.has_fired, RARE_STAGES))
 
 
 def _last_written(work, kind):
