@@ -14,6 +14,7 @@ import shapely
 from odc.geo.geobox import GeoBox
 
 from canopycube.errors import CanopyCubeError, InputError
+from canopycube.geo import CHUNK
 from canopycube.geo.blocks import Block, block_boxes, region_blocks
 from canopycube.geo.geometry import LONLAT, area_km2, transformer
 from canopycube.job import Job
@@ -31,6 +32,8 @@ from canopycube.sources.selection import in_order
 
 # Catalogue footprints are simplified, and a block reads a little past its edge.
 _FOOTPRINT_MARGIN_METRES = 2000
+# Any fuller region is read in whole blocks, so that its change trees learn from the land around it too.
+_SCATTERED_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,15 @@ class Plan:
     @cached_property
     def region_pixels(self) -> float:
         return area_km2(self.region) * 1e6 / self.grid.transform.a**2
+
+    @cached_property
+    def is_scattered(self) -> bool:
+        """Whether the region is in parts that fill so little of their blocks that only the land under them is read."""
+        if shapely.get_num_geometries(self.region) < 2:
+            return False
+        parts = [part for part in self.blocks.values() if part is not None]
+        filled = shapely.area(parts).sum() / (CHUNK * self.grid.transform.a) ** 2
+        return bool(filled + len(self.blocks) - len(parts) <= _SCATTERED_SHARE * len(self.blocks))
 
     @cached_property
     def outlines(self) -> np.ndarray:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from rasterio.features import shapes
 
 from canopycube.geo import CHUNK
+from canopycube.geo.geometry import project
 from canopycube.planning.places import group_by_place
 from canopycube.planning.plan import Plan
 from canopycube.planning.probing import Files, is_remote, kind_of
@@ -69,11 +70,13 @@ def workload_of(plan: Plan, files: dict[str, Files]) -> Workload:
     is_all_read = (parts == 1) & (touched > 0.9 * whole)
     payload = density * (viewed + patches)
     in_runs = layers + payload / _REQUEST_BYTES + is_registered * _CHIPS / 2
-    # A shape of this area touches so many blocks, on average.
-    blocks = (np.sqrt(inside * filled) / block_km + 1) ** 2
+    blocks = np.array([len(plan.coverage[scene.id]) for scene in scenes], float)
+    if shapely.get_num_geometries(plan.region) == 1:
+        # Coverage has a margin and counts fill. A compact shape of this area touches so many blocks, on average.
+        blocks = np.minimum(blocks, (np.sqrt(inside * filled) / block_km + 1) ** 2)
     return Workload(
         pixels=inside * filled / (block_km / CHUNK) ** 2,
-        blocks=np.minimum(blocks, [len(plan.coverage[scene.id]) for scene in scenes]),
+        blocks=blocks,
         parts=parts,
         overlaps=overlaps,
         is_registered=is_registered,
@@ -85,20 +88,37 @@ def workload_of(plan: Plan, files: dict[str, Files]) -> Workload:
     )
 
 
-def _areas_km2(plan: Plan, margin_km: float) -> tuple[NDArray[np.float64], ...]:
-    """Of each footprint: all of it, the part in the cube's blocks, and the part within a margin of those."""
+def _mapped_ground(plan: Plan) -> shapely.Geometry:
+    """What is read of the scenes: the region's whole blocks, or the boxes around the parts of a scattered one."""
+    if plan.is_scattered:
+        assert plan.grid.crs is not None
+        return shapely.union_all(shapely.envelope(shapely.get_parts(project(plan.region, plan.grid.crs.proj))))
     mask = np.zeros([math.ceil(side / CHUNK) for side in plan.grid.shape.yx], np.uint8)
-    mask[*np.transpose(plan.block_list)] = 1
+    mask[*plan.block_indices.T] = 1
     pieces = shapes(mask, mask > 0, transform=plan.grid.transform * Affine.scale(CHUNK))
     blocks = shapely.MultiPolygon([shapely.geometry.shape(piece) for piece, _ in pieces])
-    mapped = blocks.intersection(shapely.box(*plan.grid.boundingbox))
+    return blocks.intersection(shapely.box(*plan.grid.boundingbox))
+
+
+def _areas_km2(plan: Plan, margin_km: float) -> tuple[NDArray[np.float64], ...]:
+    """Of each footprint: all of it, the part on mapped ground, and the part within a margin of that."""
+    mapped = _mapped_ground(plan)
     areas = [shapely.area(plan.outlines)]
-    for ground in (mapped, mapped.buffer(margin_km * 1000, join_style="mitre")):
-        shapely.prepare(ground)
-        is_cut = ~shapely.contains(ground, plan.outlines)
-        areas.append(areas[0].copy())
-        areas[-1][is_cut] = shapely.area(shapely.intersection(shapely.make_valid(plan.outlines[is_cut]), ground))
+    widened = shapely.union_all(shapely.buffer(shapely.get_parts(mapped), margin_km * 1000, join_style="mitre"))
+    areas += [_areas_within(plan.outlines, ground) for ground in (mapped, widened)]
     return tuple(np.maximum(area / 1e6, 1e-6) for area in areas)
+
+
+def _areas_within(outlines: NDArray, ground: shapely.Geometry) -> NDArray[np.float64]:
+    """Only the parts that an outline's edge cuts are intersected with it, since the ground may have thousands."""
+    parts = shapely.get_parts(ground)
+    tree, part_areas = shapely.STRtree(parts), shapely.area(parts)
+    areas = np.zeros(len(outlines))
+    for position, outline in enumerate(shapely.make_valid(outlines)):
+        whole = tree.query(outline, "contains")
+        cut = np.setdiff1d(tree.query(outline), whole, assume_unique=True)
+        areas[position] = part_areas[whole].sum() + shapely.area(shapely.intersection(parts[cut], outline)).sum()
+    return areas
 
 
 def _parts(plan: Plan, positions: NDArray[np.int32]) -> int:

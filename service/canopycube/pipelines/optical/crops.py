@@ -5,7 +5,6 @@ import shapely
 from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 
-from canopycube.geo import CHUNK
 from canopycube.geo.blocks import Block
 from canopycube.geo.boxes import Box
 from canopycube.pipelines.optical.windows import halo_of
@@ -13,21 +12,16 @@ from canopycube.planning.plan import Plan
 from canopycube.sources.reading import SceneReader
 from canopykernels.imagery.observation import blank
 
-# Any other region is read in whole blocks, so that its change trees learn from the land around it too.
-_SCATTERED_SHARE = 0.1
 # So many parts touch most of a block's source tiles anyway.
 _MOST_CROPS = 16
 
 
 def crops_of(plan: Plan) -> dict[Block, list[Box]]:
     """The boxes to read, counted from the corner of a block's halo. A block that is not listed is read whole."""
+    if not plan.is_scattered:
+        return {}
     grid = plan.grid
     outlines = {block: outline for block, outline in plan.blocks.items() if outline is not None}
-    if shapely.get_num_geometries(plan.region) < 2:
-        return {}
-    filled = shapely.area(list(outlines.values())).sum() / (CHUNK * grid.transform.a) ** 2
-    if filled + len(plan.blocks) - len(outlines) > _SCATTERED_SHARE * len(plan.blocks):
-        return {}
     crops = {block: _boxes_around(outline, block.window(grid), halo_of(grid)) for block, outline in outlines.items()}
     return {block: boxes for block, boxes in crops.items() if 0 < len(boxes) <= _MOST_CROPS}
 
