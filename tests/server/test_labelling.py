@@ -84,6 +84,7 @@ def test_thirty_points_by_keyboard_on_a_released_cube_outlast_a_kill(browser, tm
             assert [asked.count(f"points/{place}") for place in order[:31]] == [1] * 31 and "estimate" not in asked
             page.keyboard.press("e")
             expect(page.locator("#estimate")).to_contain_text("From 30 points")
+            expect(page.locator("#estimate tr", has_text="water")).to_contain_text("± ?")
     result = assess_sample(cube, file)
     assert (result["points"], result["unlabelled_points"], result["overall"]["value"]) == (30, 10, 1)
 

@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import re
 import sqlite3
 import threading
 import zipfile
@@ -138,6 +139,22 @@ def test_a_workbook_keeps_its_styles_charts_and_other_sheets(location, drawn, tm
         assert [name for name in before.namelist() if before.read(name) != after.read(name)] == [
             "xl/worksheets/sheet2.xml"
         ]
+
+
+def test_an_ods_whose_empty_cells_are_written_once_for_several_columns(location, drawn, tmp_path):
+    points = drawn.assign(left="", right="")
+    points = points[["id", "left", "reference", "right", *drawn.columns.drop(["id", "reference"])]]
+    empty = rb'<table:table-cell(?: office:value-type="string")?(?:/>|>\s*<text:p\s*/?>(?:</text:p>)?\s*</[^>]+>)\s*'
+    with (
+        zipfile.ZipFile(through_gdal(points, tmp_path / "plain.ods")) as plain,
+        zipfile.ZipFile(tmp_path / "sample.ods", "w") as packed,
+    ):
+        for entry in plain.infolist():
+            repeated = b'<table:table-cell table:number-columns-repeated="3"/>'
+            content, count = re.subn(b"(?:%s){3}" % empty, repeated, plain.read(entry))
+            assert count == 40 * (entry.filename == "content.xml")
+            packed.writestr(entry, content)
+    label_three(location, str(tmp_path / "sample.ods"))
 
 
 def test_a_geopackage_that_a_gis_has_open_keeps_the_edits_of_both(location, drawn, tmp_path):

@@ -82,7 +82,7 @@ def _unfinished(
     done = len(rows) - len(waiting)
     progress = f"Only {done:,} of {len(rows):,} points are labelled so far"
     if done and (reference[labelling_order(rows, pixels)[:done]] != UNLABELLED).all():
-        return [f"{progress}. They are a random part of the sample, and the intervals narrow as you label the rest."]
+        return [f"{progress}. They are a random part of the sample, but the estimates are rough until you finish."]
     if allow_gaps:
         return [f"{progress}, and not in the random order. The estimates may be biased until you label the rest."]
     more = f", and {len(waiting) - 1:,} more points need one too" if len(waiting) > 1 else ""

@@ -53,7 +53,9 @@ def alert_images(reader: StoreReader, grid: GeoBox, alert: pd.Series) -> AlertIm
 
 
 def _day_shown(window: Window, epoch: str, inside: NDArray[np.bool_]) -> dt.date | None:
-    days = window.read("date", epoch)[inside]
+    # A pixel that was under cloud all through an epoch has an image and a date, but no likelihood.
+    is_seen = np.isfinite(window.read("forest_likelihood", epoch))
+    days = np.where(is_seen, window.read("date", epoch), np.nan)[inside]
     if np.isnan(days).mean() > 0.5:
         return None
     return np.datetime64(int(np.nanquantile(days, 0.5, method="lower")), "D").item()

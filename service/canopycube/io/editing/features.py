@@ -7,10 +7,10 @@ from functools import partial
 from itertools import accumulate
 from typing import Any, NamedTuple
 from xml.dom import minidom
-from xml.dom.minidom import Element
+from xml.dom.minidom import Document, Element
 
 from canopycube.io.editing.editable import Editable, numbered
-from canopycube.io.editing.markup import add, children, descendants, document_bytes
+from canopycube.io.editing.markup import add, children, descendants
 
 _GAP = re.compile(r"[\s,:\ufeff\x1e\0\x1a]*")
 # A dBASE file: a header and a descriptor for each field, then records that each start with a byte for deletion.
@@ -74,10 +74,12 @@ def kml_table(content: bytes) -> Editable:
     marks = descendants(document, "Placemark")
     fields = (field for kind in ("SimpleField", "SimpleData", "Data") for field in descendants(document, kind))
     header = list(dict.fromkeys(field.getAttribute("name") for field in fields))
-    return Editable(numbered(header, len(marks)), partial(_with_kml_value, marks, header))
+    return Editable(numbered(header, len(marks)), partial(_with_kml_value, document, marks, header))
 
 
-def _with_kml_value(marks: list[Element], header: list[str], line: int, column: int, value: str) -> bytes:
+def _with_kml_value(
+    document: Document, marks: list[Element], header: list[str], line: int, column: int, value: str
+) -> bytes:
     (data,) = children(marks[line], "ExtendedData")
     holder = next(iter(children(data, "SchemaData")), data)
     old = next((field for field in children(holder) if field.getAttribute("name") == header[column]), None)
@@ -89,7 +91,7 @@ def _with_kml_value(marks: list[Element], header: list[str], line: int, column: 
     field.setAttribute("name", header[column])
     if old:
         holder.removeChild(old)
-    return document_bytes(data)
+    return document.toxml("UTF-8")
 
 
 def dbase_table(content: bytes) -> Editable:

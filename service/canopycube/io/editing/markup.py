@@ -1,6 +1,6 @@
 """Finding and adding XML elements by their local names. minidom keeps a file's prefixes, as Excel requires."""
 
-from xml.dom.minidom import Document, Element, Text
+from xml.dom.minidom import Document, Element
 
 
 def children(parent: Element, name: str | None = None) -> list[Element]:
@@ -9,14 +9,6 @@ def children(parent: Element, name: str | None = None) -> list[Element]:
 
 def descendants(parent: Document | Element, name: str) -> list[Element]:
     return list(parent.getElementsByTagNameNS("*", name))
-
-
-def text_of(element: Element, within: str | None = None) -> str:
-    """All the text in an element, or in its descendants of the name `within`."""
-    if within:
-        return "".join(map(text_of, descendants(element, within)))
-    nodes = (node for node in element.childNodes if isinstance(node, Text | Element))
-    return "".join(node.data if isinstance(node, Text) else text_of(node) for node in nodes)
 
 
 def add(parent: Element, name: str, text: str = "", before: Element | None = None) -> Element:
@@ -29,8 +21,3 @@ def add(parent: Element, name: str, text: str = "", before: Element | None = Non
         made.appendChild(document.createTextNode(text))
     parent.insertBefore(made, before)
     return made
-
-
-def document_bytes(element: Element) -> bytes:
-    assert element.ownerDocument is not None
-    return element.ownerDocument.toxml("UTF-8", element.ownerDocument.standalone)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
+from xml.etree.ElementTree import ParseError
 from xml.parsers.expat import ExpatError
 
 from filelock import FileLock, Timeout
@@ -80,7 +81,7 @@ class TableFile:
             raise InputError(f"Cannot save {self.path.name} ({error.strerror or error}). It is unchanged.") from None
         except sqlite3.OperationalError as error:
             raise InputError(f"Cannot save {self.path.name} ({error}). Close any program that has it open.") from None
-        except (ValueError, LookupError, ExpatError, sqlite3.Error) as error:
+        except (ValueError, LookupError, ExpatError, ParseError, sqlite3.Error) as error:
             raise self._cannot_hold(column, value) from error
 
     def _write(self, index: int, column: str, value: str, as_trial: bool) -> None:

@@ -1,49 +1,67 @@
-"""Editing .xlsx and .ods. Only one cell's XML is replaced, so styles, formulas, charts and other sheets stay."""
+"""Editing .xlsx and .ods. Only one row's XML is written again, so styles, formulas, charts and other sheets stay."""
 
 import re
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, partial
+from itertools import islice
 from xml.dom import minidom
 from xml.dom.minidom import Element
+from xml.etree import ElementTree
 
 from canopycube.errors import InputError
 from canopycube.io.editing.editable import Editable
-from canopycube.io.editing.markup import add, children, descendants, document_bytes, text_of
+from canopycube.io.editing.markup import add, children
 from canopycube.io.text import HeaderRank, table_of
 
-_STRINGS = "xl/sharedStrings.xml"
-_SHEET = re.compile(r"xl/worksheets/[^/]+\.xml")
+_STRINGS, _ODS_SHEETS = "xl/sharedStrings.xml", "content.xml"
+_XLSX_SHEET = re.compile(r"xl/worksheets/[^/]+\.xml")
+_ROW = re.compile(rb"<((?:\w+:)?(?:table-)?row)(?:\s[^>]*?)?(?:/>|>.*?</\1>)", re.DOTALL)
+_PREFIX = re.compile(r"[<\s](?!xml)([A-Za-z]\w*):\w")
 _REPEATED = "table:number-columns-repeated"
-# A sheet's last cell is repeated to its far edge, for the style alone.
-_MOST_REPEATS = 1024
+_REPEATED_IN_FULL = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}number-columns-repeated"
+# A row's last cell is repeated to the sheet's far edge, for the style alone.
+_MOST_REPEATS = 256
 _FORMULA = "The cell holds a formula. Clear it, or replace the column's formulas with their values."
 
 
 def workbook_tables(members: dict[str, bytes], rank: HeaderRank) -> Iterator[tuple[str, Editable]]:
     """Each sheet, with the name of the member that its edits replace."""
-    if "content.xml" in members:
-        for sheet in descendants(minidom.parseString(members["content.xml"]), "table"):
-            rows = descendants(sheet, "table-row")
-            table = table_of([[_ods_text(cell) for cell in _ods_cells(row)] for row in rows], rank)
-            yield "content.xml", Editable(table, partial(_with_ods_cell, rows))
+    if _ODS_SHEETS in members:
+        earlier = 0
+        for sheet in ElementTree.fromstring(members[_ODS_SHEETS]).iterfind(".//{*}table"):
+            rows = list(map(_ods_texts, sheet.iterfind(".//{*}table-row")))
+            with_cell = partial(_with_cell, members[_ODS_SHEETS], _set_ods_cell, earlier)
+            yield _ODS_SHEETS, Editable(table_of(rows, rank), with_cell)
+            earlier += len(rows)
         return
-    strings = [text_of(item, "t") for item in descendants(minidom.parseString(members.get(_STRINGS, "<sst/>")), "si")]
-    for name in filter(_SHEET.fullmatch, members):
-        rows = [row for data in descendants(minidom.parseString(members[name]), "sheetData") for row in children(data)]
-        table = table_of([_xlsx_texts(row, strings) for row in rows], rank)
-        yield name, Editable(table, partial(_with_xlsx_cell, rows))
+    strings = ["".join(item.itertext()) for item in ElementTree.fromstring(members.get(_STRINGS, b"<sst/>"))]
+    for name in filter(_XLSX_SHEET.fullmatch, members):
+        rows = [_xlsx_texts(row, strings) for row in ElementTree.fromstring(members[name]).iterfind("*/{*}row")]
+        yield name, Editable(table_of(rows, rank), partial(_with_cell, members[name], _set_xlsx_cell, 0))
 
 
-def _xlsx_cells(row: Element) -> dict[int, Element]:
-    """By column. Empty cells are left out of the file, and a cell with no address follows the one before."""
-    cells, column = {}, -1
-    for cell in children(row, "c"):
-        letters = cell.getAttribute("r").rstrip("0123456789")
-        column = _column_of(letters) if letters else column + 1
-        cells[column] = cell
-    return cells
+def _with_cell(
+    xml: bytes, set_cell: Callable[[Element, int, str], None], earlier_rows: int, line: int, column: int, value: str
+) -> bytes:
+    (found,) = islice(_ROW.finditer(xml), earlier_rows + line - 1, earlier_rows + line)
+    # The row's prefixes are declared at the top of its file. Any declaration will do while it stands alone.
+    text = found[0].decode()
+    declared = " ".join(f'xmlns:{prefix}="{prefix}"' for prefix in set(_PREFIX.findall(text)))
+    (row,) = minidom.parseString(f"<alone {declared}>{text}</alone>").childNodes[0].childNodes
+    assert isinstance(row, Element)
+    set_cell(row, column, value)
+    return xml[: found.start()] + row.toxml().encode() + xml[found.end() :]
 
 
+def _xlsx_columns(addresses: Iterable[str]) -> Iterator[int]:
+    """Empty cells are left out of the file, and a cell with no address follows the one before."""
+    column = -1
+    for address in addresses:
+        column = _column_of(address.rstrip("0123456789")) if address else column + 1
+        yield column
+
+
+@cache
 def _column_of(letters: str) -> int:
     return sum((ord(letter) - ord("A") + 1) * 26**power for power, letter in enumerate(reversed(letters))) - 1
 
@@ -52,31 +70,39 @@ def _column_letters(column: int) -> str:
     return (_column_letters(column // 26 - 1) if column >= 26 else "") + chr(ord("A") + column % 26)
 
 
-def _xlsx_texts(row: Element, strings: list[str]) -> list[str]:
-    cells = _xlsx_cells(row)
-    texts = [""] * (max(cells, default=-1) + 1)
-    for column, cell in cells.items():
-        stored = text_of(cell, "v") or text_of(cell, "t")
-        texts[column] = (strings[int(stored)] if stored and cell.getAttribute("t") == "s" else stored).strip()
+def _xlsx_texts(row: ElementTree.Element, strings: list[str]) -> list[str]:
+    texts: list[str] = []
+    for column, cell in zip(_xlsx_columns(cell.get("r", "") for cell in row), row):
+        # The value comes after any formula.
+        stored = "".join(cell[-1].itertext()) if len(cell) and not cell[-1].tag.endswith("}f") else ""
+        texts += [""] * (column - len(texts))
+        texts.append((strings[int(stored)] if stored and cell.get("t") == "s" else stored).strip())
     return texts
 
 
-def _with_xlsx_cell(rows: list[Element], line: int, column: int, value: str) -> bytes:
-    row = rows[line - 1]
-    cells = _xlsx_cells(row)
+def _set_xlsx_cell(row: Element, column: int, value: str) -> None:
+    written = children(row, "c")
+    cells = dict(zip(_xlsx_columns(cell.getAttribute("r") for cell in written), written))
     if (cell := cells.get(column)) is None:
-        cell = add(row, "c", before=next((cells[at] for at in sorted(cells) if at > column), None))
-        cell.setAttribute("r", _column_letters(column) + (row.getAttribute("r") or str(line)))
+        cell = add(row, "c", before=next((other for at, other in cells.items() if at > column), None))
+        cell.setAttribute("r", _column_letters(column) + row.getAttribute("r"))
     if children(cell, "f"):
         raise InputError(_FORMULA)
-    for child in list(cell.childNodes):
+    for child in children(cell):
         cell.removeChild(child)
     if value:
         cell.setAttribute("t", "inlineStr")
         add(add(cell, "is"), "t", value)
     elif cell.hasAttribute("t"):
         cell.removeAttribute("t")
-    return document_bytes(row)
+
+
+def _ods_texts(row: ElementTree.Element) -> list[str]:
+    texts: list[str] = []
+    for cell in row:
+        shown = "".join(text for part in cell if part.tag.endswith("}p") for text in part.itertext())
+        texts += [shown.strip()] * min(int(cell.get(_REPEATED_IN_FULL, 1)), _MOST_REPEATS)
+    return texts
 
 
 def _ods_cells(row: Element) -> list[Element]:
@@ -84,12 +110,7 @@ def _ods_cells(row: Element) -> list[Element]:
     return [cell for cell in children(row) for _ in range(min(int(cell.getAttribute(_REPEATED) or 1), _MOST_REPEATS))]
 
 
-def _ods_text(cell: Element) -> str:
-    return "".join(text_of(paragraph) for paragraph in children(cell, "p")).strip() or cell.getAttribute("office:value")
-
-
-def _with_ods_cell(rows: list[Element], line: int, column: int, value: str) -> bytes:
-    row = rows[line - 1]
+def _set_ods_cell(row: Element, column: int, value: str) -> None:
     while len(cells := _ods_cells(row)) <= column:
         add(row, "table-cell")
     cell = cells[column]
@@ -111,4 +132,3 @@ def _with_ods_cell(rows: list[Element], line: int, column: int, value: str) -> b
     if value:
         cell.setAttribute("office:value-type", "string")
         add(cell, "text:p", value)
-    return document_bytes(row)

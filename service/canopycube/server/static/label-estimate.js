@@ -2,13 +2,17 @@
 
 import { byId, element, figure, fillLater, get, quiet, table, warning, words } from "./common.js";
 
-const hectares = ({ value, ci95 }) => `${figure(value)} ± ${figure(ci95)}`;
-const percent = ({ value, ci95 }) => (value == null ? null : `${(100 * value).toFixed(1)} ± ${(100 * ci95).toFixed(1)} %`);
+const hectares = ({ value, ci95 }, hasErrors) => `${figure(value)} ± ${hasErrors ? figure(ci95) : "?"}`;
+const percent = ({ value, ci95 }) => (value == null ? null : `${(100 * value).toFixed(1)} ± ${ci95 > 1e-9 ? (100 * ci95).toFixed(1) : "?"} %`);
 
-function tables({ points, overall, classes, warnings }) {
+function tables({ points, overall, classes, error_matrix, warnings }) {
+  // Until the labels have met an error in a class, its interval is nil, which would pass for certainty.
+  const confused = Object.entries(error_matrix.counts).flatMap(([mapped, row]) =>
+    Object.keys(row).flatMap((actual) => (row[actual] && actual !== mapped ? [mapped, actual] : [])),
+  );
   const rows = Object.entries(classes).map(([name, { mapped_ha, area_ha, users_accuracy, producers_accuracy }]) => [
     words(name),
-    hectares(area_ha),
+    hectares(area_ha, confused.includes(name)),
     figure(mapped_ha),
     percent(users_accuracy),
     percent(producers_accuracy),
