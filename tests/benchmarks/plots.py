@@ -1,10 +1,11 @@
 """Plot checks against a simulated frontier's truth, what they read, and how they scale.
 
-    python -m tests.benchmarks.plots accuracy FRONTIER --since DAY    # yearly epochs, one of which ends on DAY
-    python -m tests.benchmarks.plots reads FRONTIER
+    python -m tests.benchmarks.plots accuracy [FRONTIER] [--since DAY]    # one of its epochs must end on DAY
+    python -m tests.benchmarks.plots reads [FRONTIER]
     python -m tests.benchmarks.plots scale
 
-FRONTIER is a folder with `job.toml`, its scenes, and `truth/cover-YEAR.tif` and `truth/change-YEAR-YEAR.tif`.
+FRONTIER is made if it is not given. It is a folder with `job.toml`, its scenes, and `truth/cover-YEAR.tif` and
+`truth/change-YEAR-YEAR.tif`.
 """
 
 import argparse
@@ -32,9 +33,11 @@ from canopycube.engine.cluster import local_cluster
 from canopycube.geo.geometry import project
 from canopycube.plots.request import read_request
 from tests.analysis.cubes import lonlat, patchy_states, pixel_box, utm_grid, write_cube
+from tests.benchmarks import scored
 from tests.plots.tile_counts import counting_tiles
 
 PLOTS, PIXEL_HA = 2000, 0.09
+YEARLY = "--size 1024 --years 2017 2018 2019 2020 2021 --dates 3"
 
 
 def write_plots(path, bounds, count, seed=0):
@@ -139,14 +142,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=["accuracy", "reads", "scale"])
     parser.add_argument("frontier", type=Path, nargs="?")
-    parser.add_argument("--since", default="2020-12-31")
+    parser.add_argument("--since", default="2019-12-31")
     parser.add_argument("--pages", default="0", help="for scale; with none, no fixed cost flatters the ratio")
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         if given.what == "accuracy":
-            accuracy(Path(scratch), given.frontier, given.since)
+            accuracy(Path(scratch), given.frontier or scored.frontier(YEARLY), given.since)
         elif given.what == "reads":
-            reads(Path(scratch), given.frontier)
+            reads(Path(scratch), given.frontier or scored.frontier(YEARLY))
         else:
             scale(Path(scratch), given.pages)
 

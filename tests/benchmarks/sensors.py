@@ -6,6 +6,7 @@ import json
 import re
 import sys
 import tempfile
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -76,18 +77,27 @@ def _averaged(bands, step):
     return bands.reshape(count, height // step, step, width // step, step).mean(axis=(2, 4))
 
 
-def frontier(scratch, size=400):
-    """Landsat alone, both sensors, and one after the other, under the Congo's cloud."""
-    land = two_sensors.write_frontier(scratch, size)
-    print_row("Imagery", "Unobserved, %", "Median days to confirm", "Of those confirmed", "Loss F1", "False loss, %")
+def frontier(scratch, size=256, seeds=5):
+    """Landsat alone, both sensors, and one after the other, under the Congo's cloud.
+
+    Delays hang on the days of a few usable passes, which each seed draws anew.
+    """
+    print_row("Imagery", "Seed", "Unobserved, %", "Median days to confirm", "Loss F1", "False loss, %")
+    rows = defaultdict(list)
     with local_cluster(2) as client:
-        for name in two_sensors.mixes(scratch):
-            found = two_sensors.score(land, two_sensors.run_mix(scratch, name, client).output)
-            delays = found["delay_days"], found["delay_of_confirmed_days"]
-            print_row(name, 100 * found["unobserved"], *delays, found["f1"], 100 * found["false_loss"])
+        for seed in range(seeds):
+            land = two_sensors.write_frontier(folder := scratch / str(seed), size, seed)
+            for name in two_sensors.mixes(folder):
+                found = two_sensors.score(land, two_sensors.run_mix(folder, name, client).output)
+                rows[name].append(
+                    [100 * found["unobserved"], found["delay_days"], found["f1"], 100 * found["false_loss"]]
+                )
+                print_row(name, seed, *rows[name][-1])
+    for name, own in rows.items():
+        print_row(name, "median", *np.median(own, axis=0))
 
 
-def fine(scratch, size=240):
+def fine(scratch, size=200):
     """Both sensors on grids of 30, 20 and 10 m. The simulated ground has no detail under 30 m."""
     land = two_sensors.write_frontier(scratch, size)
     print_row("Resolution, m", "Unobserved, %", "Loss F1", "False loss, %")

@@ -91,7 +91,8 @@ def test_only_the_tiles_near_the_plots_are_mapped_and_next_month_only_the_new_sc
     assert "not checked" not in set(table["result"])
     assert tiles.views == tiles.near(read_request(file).shapes) and len(tiles.views) == len(tiles.existing) / 3
     # So cloudy that its stored chips cannot place it, and its files are searched for tie points.
-    for day, cloud in ((dt.date(2022, 9, 1), 0.9), (dt.date(2022, 10, 1), 0.1)):
+    for day, cloud in ((dt.date(2022, 9, 1), 0.96), (dt.date(2022, 10, 1), 0.1)):
         scene = write_scene(tmp_path / "scenes", land, Acquisition(day, cloud))
         table, tiles = check()
     assert (table.attrs["version"], list(tiles.grids)) == ("v3", [scene.name])
+    assert any((tmp_path / "out/cube.work/done/ties").iterdir())

@@ -1,10 +1,12 @@
 """Checking plots on the service's page, in a real Chromium."""
 
 import csv
-from pathlib import Path
+import json
 
 from playwright.sync_api import expect
 
+from canopycube.io.spreadsheets import read_rows
+from canopycube.plots.checking import FILES
 from tests.plots.test_mapping import places_of_case, write_points
 from tests.server.test_page import browser, page  # noqa: F401
 
@@ -17,9 +19,15 @@ def test_an_upload_is_mapped_checked_and_downloaded(page, service, tmp_path):  #
     form.get_by_label("Cut-off").fill("2016-06-30")
     form.get_by_role("button", name="Check").click()
     expect(form.get_by_text("3: not checked")).to_be_visible(timeout=300_000)
-    with page.expect_download() as download:
-        form.get_by_role("link", name="results.csv").click()
-    rows = list(csv.DictReader(Path(download.value.path()).read_text("utf-8-sig").splitlines()))
+    for name in FILES:
+        with page.expect_download() as download:
+            form.get_by_role("link", name=name).click()
+        download.value.save_as(tmp_path / download.value.suggested_filename)
+    assert (tmp_path / "report.html").read_text("utf-8").count("<section") == 3
+    assert len(json.loads((tmp_path / "eu-plots.geojson").read_text("utf-8"))["features"]) == 3
+    rows = list(csv.DictReader((tmp_path / "results.csv").read_text("utf-8-sig").splitlines()))
+    for name in ("results.xlsx", "results.gpkg"):
+        assert [row["result"] for row in read_rows(str(tmp_path / name), ["result"])] == [row["result"] for row in rows]
     assert [row["result"] for row in rows] == ["no loss seen", "loss", "not checked"]
 
 

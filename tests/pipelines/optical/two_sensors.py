@@ -125,7 +125,6 @@ def score(frontier, output):
     return {
         "unobserved": float((change == 0).sum() / inside.sum()),
         "delay_days": float(np.median(np.nan_to_num(delay, nan=np.inf))),
-        "delay_of_confirmed_days": float(np.nanmedian(delay)),
         "f1": float(f1(lost, cleared & inside)),
         "false_loss": float(lost[kept].mean()),
     }

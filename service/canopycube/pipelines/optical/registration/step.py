@@ -10,7 +10,7 @@ from typing import Any
 from canopycube.pipelines.optical.reference import StagedReference
 from canopycube.pipelines.optical.registration.align import Alignment, align_scene
 from canopycube.pipelines.optical.registration.chips import cut_chips, lattice_of
-from canopycube.pipelines.optical.registration.survey import Place, register_place
+from canopycube.pipelines.optical.registration.survey import Place, register_place, ties_key
 from canopycube.pipelines.optical.registration.ties import Tie, ties_between
 from canopycube.pipelines.optical.scene_identity import scene_identity
 from canopycube.planning.places import group_by_place
@@ -56,7 +56,8 @@ class Registration:
     @property
     def reusable(self) -> set[str]:
         """The keys of all results. A new scene is compared with the chips of the old ones."""
-        return {*self._keys(), *(chips for place in self._places.values() for chips in place.scenes)}
+        chips = [key for place in self._places.values() for key in place.scenes]
+        return {*self._keys(), *chips, *map(ties_key, chips)}
 
     @property
     def warps(self) -> dict[str, Warp]:

@@ -14,9 +14,11 @@ from canopycube.errors import SceneError
 from canopycube.geo.blocks import window
 from canopycube.pipelines.optical.reference import FOREST, OPEN, Labels, StagedReference
 from canopycube.pipelines.optical.registration.chips import CHIP, CHIPS, PIXEL_METRES, Chips, corners_within, read_chips
+from canopycube.pipelines.optical.scene_identity import scene_identity
 from canopycube.sources import Scene
 from canopycube.sources.maps.layers import needed
-from canopycube.work.store import WorkStore
+from canopycube.work.keys import digest
+from canopycube.work.store import WorkMissingError, WorkStore
 from canopykernels.imagery.observation import NO_DATA
 from canopykernels.imagery.tie_points import measure_shifts, texture_spectra
 
@@ -47,10 +49,16 @@ def register_place(work: WorkStore, key: str, place: Place) -> None:
     work.finish(key, _Survey(work, place).verdicts())
 
 
+def ties_key(chips_key: str) -> str:
+    """Its note keeps what was measured from a scene's files, so that a new scene does not have old ones read again."""
+    return chips_key.replace("chips/", "ties/")
+
+
 class _Survey:
     def __init__(self, work: WorkStore, place: Place) -> None:
         self._work, self._place = work, place
         self._scenes = {scene.id: scene for scene in place.scenes.values()}
+        self._ties_keys = {scene.id: ties_key(key) for key, scene in place.scenes.items()}
         self._chips = {scene.id: work.read_record(key, Chips) for key, scene in place.scenes.items()}
         self._spectra = cache(lambda name: texture_spectra(self._chips[name].values))
         self._ties = cache(self._measure)
@@ -125,14 +133,26 @@ class _Survey:
 
     def _measure_afresh(self, name: str, partner: str, count: int) -> NDArray[np.float64]:
         """From the files, for scenes whose stored chips lie apart or show too little."""
-        lattice, scene, base = self._place.lattice, self._scenes[name], self._place.base or self._scenes[partner]
-        corners = corners_within(lattice, scene.footprint.intersection(base.footprint), 3 * count)
+        base = self._place.base or self._scenes[partner]
+        entry = digest(scene_identity(base), base.footprint.wkb_hex, count)
         try:
-            own = read_chips(scene, lattice, corners, count)
-            with needed("registration.base") if self._place.base else nullcontext():
-                other = read_chips(base, lattice, own.corners, count)
-        except SceneError:
-            return np.empty((0, 2))  # Whether the damage costs the scene its place is for staging to say.
+            kept = self._work.note(self._ties_keys[name])
+        except WorkMissingError:
+            kept = {}
+        if entry not in kept:
+            try:
+                kept[entry] = self._read_and_measure(self._scenes[name], base, count).tolist()
+            except SceneError:
+                return np.empty((0, 2))  # Whether the damage costs the scene its place is for staging to say.
+            self._work.finish(self._ties_keys[name], kept)
+        return np.reshape(kept[entry], (-1, 2))
+
+    def _read_and_measure(self, scene: Scene, base: Scene, count: int) -> NDArray[np.float64]:
+        lattice = self._place.lattice
+        corners = corners_within(lattice, scene.footprint.intersection(base.footprint), 3 * count)
+        own = read_chips(scene, lattice, corners, count)
+        with needed("registration.base") if self._place.base else nullcontext():
+            other = read_chips(base, lattice, own.corners, count)
         shared = (own.corners[:, None] == other.corners).all(axis=2).any(axis=1)
         return _found(measure_shifts(texture_spectra(own.values[shared]), texture_spectra(other.values)))
 
