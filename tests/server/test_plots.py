@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 from canopycube.io.spreadsheets import read_rows
 from canopycube.plots.checking import FILES
 from tests.plots.test_mapping import places_of_case, write_points
-from tests.server.test_page import browser, page  # noqa: F401
+from tests.server.test_page import page  # noqa: F401
 
 
 def test_an_upload_is_mapped_checked_and_downloaded(page, service, tmp_path):  # noqa: F811
