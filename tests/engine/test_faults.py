@@ -15,6 +15,7 @@ from threading import Event
 import icechunk
 import numpy as np
 import pytest
+import rasterio
 import zarr
 
 import canopycube
@@ -90,9 +91,12 @@ class Trial:
         job = canopycube.load_job(self.job, [f"output={self.cube}", *self.settings])
         return canopycube.run(job, scheduler=self.cluster.address)
 
-    def with_rare_stages(self):
+    def with_rare_stages(self, job_file):
         """Match and align the scenes. Their models are fitted beforehand, so their views are tasks of their own."""
-        self.settings = "seed=1", "matching.method=pca", "registration.tolerance=1"
+        for file in max(job_file.parent.glob("scenes/*")).glob("*.TIF"):
+            with rasterio.open(file, "r+", IGNORE_COG_LAYOUT_BREAK="YES") as raster:
+                raster.transform *= raster.transform.translation(3, 0)
+        self.job, self.settings = str(job_file), ("matching.method=pca",)
         work = WorkStore(f"{self.cube}.work")
         job = canopycube.load_job(
             self.job, [f"output={self.cube}-undisturbed", f"work={work.location}", *self.settings]
@@ -179,8 +183,8 @@ def test_the_client_is_killed_in_each_stage_and_at_the_commit(trial, cluster, mo
 
 @slow
 @pytest.mark.parametrize("victim", ["worker", "client"])
-def test_a_process_is_killed_in_each_stage_that_a_small_default_job_lacks(trial, cluster, moments, victim):
-    trial.with_rare_stages()
+def test_a_process_is_killed_in_each_stage_that_a_small_default_job_lacks(trial, cluster, moments, job, victim):
+    trial.with_rare_stages(job)
     with trial.judged():
         for stage in RARE_STAGES:
             killed = trial.start() if victim == "client" else None
@@ -189,7 +193,7 @@ def test_a_process_is_killed_in_each_stage_that_a_small_default_job_lacks(trial,
                 code, printed = cluster.outcome(killed)
                 assert code == -signal.SIGKILL, printed
         trial.run()
-        assert all(map(cluster.has_fired, RARE_STAGES))
+        assert tuple(filter(cluster.has_fired, RARE_STAGES)) == RARE_STAGES
 
 
 def _last_written(work, kind):
