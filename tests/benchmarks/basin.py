@@ -48,7 +48,7 @@ from tests.benchmarks.timing import Bench
 from tests.sources.provider import landsat_items
 from tests.sources.samples import OLI, write_product
 
-BASIN, SIXTEENTH = [12, -5.5, 29, 4], [12, -5.5, 16.25, -3.125]
+BASIN, QUARTER, SIXTEENTH = [12, -5.5, 29, 4], [12, -5.5, 20.5, -0.75], [12, -5.5, 16.25, -3.125]
 SCENES, YEARS = 20_000, (2014, 2017, 2020, 2023)
 # Assumed: the seconds of a request within one cloud region, and US dollars.
 LATENCY = 0.02
@@ -64,9 +64,9 @@ def write_job(folder, base, scenes=SCENES):
         for number in range(scenes):
             visit, place = divmod(number, len(places))
             path, row = places[place]
-            # Those past SCENES are the newest.
-            year, week = (YEARS[visit % 4], visit // 4) if number < SCENES else (YEARS[-1], 44)
-            day = dt.date(year, 1, 1) + dt.timedelta(8 * week + path % 8)
+            # Those past SCENES come on days of their own, at the end.
+            year, days = (YEARS[visit % 4], visit // 4 * 8) if number < SCENES else (YEARS[-1], 356)
+            day = dt.date(year, 1, 1) + dt.timedelta(days + path % 8)
             geometry = shapely.geometry.mapping(wrs2.footprints(np.array([path]), np.array([row]))[0])
             properties = {
                 "datetime": f"{day}T09:00:00Z",
@@ -105,15 +105,25 @@ def planning(folder):
             print_row(f"{workers} workers", name, f"{value:,.1f}")
 
 
-def versions(folder):
-    """The client's part in a first version, and in one that adds a scene to every path and row."""
-    published = set()
+def whole(folder):
+    """The client's part in the basin's first version."""
+    _versions(folder, BASIN, [SCENES])
+
+
+def update(folder):
+    """The same for a quarter of it, and then for a version that adds a scene to every path and row."""
+    _versions(folder, QUARTER, [SCENES, SCENES + len(wrs2.path_rows(shapely.box(*BASIN)))])
+
+
+def _versions(folder, region, scene_counts):
+    published, settings = set(), [f"region={region}", f"output={folder}/cube"]
     with local_cluster(2) as client:
-        for scenes in (SCENES, SCENES + len(wrs2.path_rows(shapely.box(*BASIN)))):
-            job = canopycube.load_job(write_job(folder, folder.as_posix(), scenes), [f"output={folder}/cube"])
+        for scenes in scene_counts:
+            job = canopycube.load_job(write_job(folder, folder.as_posix(), scenes), settings)
             before = _megabytes(folder / "cube/manifests")
             with _pretending(published, None), _timing() as seconds:
                 result = canopycube.run(job, client)
+            assert result.is_new
             figures = {f"s, {name}": value for name, value in seconds.items()}
             figures["MB of manifests written"] = _megabytes(folder / "cube/manifests") - before
             figures["MB of the client at its peak"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
@@ -166,17 +176,16 @@ def _in_one_region(plan):
 
 
 @contextmanager
-def _pretending(published_days, seconds):
+def _pretending(published, seconds):
     """Give tasks other bodies. Each sleeps for its stage's `seconds`; without those, most never leave the client."""
     add, checked_plan, new_days = TaskList.add, running.checked_plan, defaultdict(set)
 
     def note_days(job, **options):
         plan = checked_plan(job, **options)
-        days = {scene.id: (scene.date - dt.date(1970, 1, 1)).days for _, scene in plan.all_scenes()}
-        for name, day in days.items():
-            for position in plan.coverage[name].tolist() if day not in published_days else ():
-                new_days[plan.block_list[position]].add(day)
-        published_days.update(days.values())
+        for scene in (scene for _, scene in plan.all_scenes() if scene.id not in published):
+            published.add(scene.id)
+            for position in plan.coverage[scene.id].tolist():
+                new_days[plan.block_list[position]].add((scene.date - dt.date(1970, 1, 1)).days)
         return plan
 
     def add_pretence(tasks, stage, body, *arguments, makes, **options):
@@ -273,7 +282,7 @@ def _megabytes(folder):
 
 
 def main():
-    parts = {part.__name__: part for part in (planning, versions, cluster)}
+    parts = {part.__name__: part for part in (planning, whole, update, cluster)}
     for name in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as scratch:
             parts[name](Path(scratch))
