@@ -36,7 +36,7 @@ _CHANGED = "seed=1", "registration.tolerance=25"
 _LATEST = 0.15
 slow = pytest.mark.slow
 STAGES = ("register", "reference", "fit", "composite", "fit change", "change", "publish", "overview")
-RARE_STAGES = ("align", "match", "view")
+RARE_STAGES = ("align", "view", "match")
 
 
 @pytest.fixture(scope="module")

@@ -17,16 +17,16 @@ from canopycube.planning.workload import Workload
 
 # Seconds of one core. A view is one scene's part of one block, and a map is one epoch of one block.
 _START_SECONDS = 3.0
-_CLIENT_SECONDS_PER_VIEW = 1e-4
+_CLIENT_SECONDS_PER_WRITE = 2e-5
 _SECONDS_PER_TASK = 0.01
-_CHIP_SECONDS = 0.04
+_CHIP_SECONDS = 0.015
 _OVERLAP_SECONDS = 0.1
-_FIT_SECONDS = 0.25
-_SECONDS_PER_BYTE = 8e-9
-_SECONDS_PER_PIXEL, _SECONDS_PER_WARPED_PIXEL = 1e-7, 1.4e-7
-_COMPOSITE_SECONDS_PER_VIEW, _COMPOSITE_SECONDS_PER_MAP = 0.01, 0.03
-_CHANGE_FIT_SECONDS = 0.5
-_CHANGE_SECONDS_PER_VIEW, _CHANGE_SECONDS_PER_MAP = 0.005, 0.03
+_FIT_SECONDS = 0.23
+_SECONDS_PER_BYTE = 4e-9
+_SECONDS_PER_PIXEL, _SECONDS_PER_WARPED_PIXEL = 1.4e-7, 1.75e-7
+_COMPOSITE_SECONDS_PER_VIEW, _COMPOSITE_SECONDS_PER_MAP = 0.007, 0.035
+_CHANGE_FIT_SECONDS_PER_BLOCK, _CHANGE_FIT_BLOCKS = 0.03, 12
+_CHANGE_SECONDS_PER_VIEW, _CHANGE_SECONDS_PER_MAP = 0.004, 0.025
 _PUBLISH_SECONDS_PER_VIEW, _PUBLISH_SECONDS_PER_MAP = 0.005, 0.04
 # As many as the client and the scheduler pass on.
 _TASKS_PER_SECOND = 250
@@ -35,8 +35,8 @@ _CLIENT_TRIPS = 150
 
 # Bytes for each pixel of a view and of a map, packed.
 _VIEW_BYTES = 5.0
-_COMPOSITE_BYTES, _CHANGE_BYTES = 8.0, 2.0
-_CUBE_VIEW_BYTES, _CUBE_MAP_BYTES = 0.4, 7.0
+_COMPOSITE_BYTES, _CHANGE_BYTES = 5.0, 1.0
+_CUBE_VIEW_BYTES, _CUBE_MAP_BYTES = 0.4, 6.0
 _THUMBNAIL_BYTES = 0.6
 # A scene's model and chips, and an overlap's pixels.
 _SCENE_BYTES, _OVERLAP_BYTES = 0.2e6, 0.26e6
@@ -103,7 +103,7 @@ def optical_steps(plan: Plan, load: Workload) -> Iterator[Step]:
         bytes_read=load.bytes_read.sum(),
         bytes_fetched=load.bytes_read[load.is_remote].sum(),
         requests=load.requests[load.is_remote].sum(),
-        source_trips=3 * load.parts[load.is_remote].sum(),
+        source_trips=4 * load.parts[load.is_remote].sum(),
         store_trips=3 * scenes + 3 * parts + views / 8,
         reads=8 * scenes + parts,
         writes=2 * scenes + 3 * parts + 2 * views,
@@ -119,8 +119,13 @@ def optical_steps(plan: Plan, load: Workload) -> Iterator[Step]:
         bytes_kept=map_pixels * _COMPOSITE_BYTES,
     )
     trainings = cells * periods
+    trained_on = trainings * min(len(plan.blocks), _CHANGE_FIT_BLOCKS)
     yield Step(
-        "fit change", trainings, trainings * _CHANGE_FIT_SECONDS, store_trips=24 * trainings, reads=48 * trainings
+        "fit change",
+        trainings,
+        trained_on * _CHANGE_FIT_SECONDS_PER_BLOCK,
+        store_trips=trained_on,
+        reads=4 * trained_on,
     )
     yield Step(
         "change",
@@ -156,7 +161,7 @@ def wall_seconds(steps: list[Step], conditions: Conditions, workers: int, cores_
     """Each step takes as long as its workers, the machines' links or the scheduler need, whichever is slowest."""
     link, store_latency = conditions.link, conditions.store_latency_seconds
     bandwidth = link.bytes_per_second * math.ceil(workers / cores_per_machine)
-    client = _START_SECONDS + sum(step.writes for step in steps) * _CLIENT_SECONDS_PER_VIEW
+    client = _START_SECONDS + sum(step.writes for step in steps) * _CLIENT_SECONDS_PER_WRITE
     seconds = client * conditions.slowness + _CLIENT_TRIPS * store_latency
     for step in steps:
         working = worker_seconds(step, conditions) / max(min(workers, step.tasks), 1)

@@ -21,7 +21,7 @@ from canopycube.sources.maps.cover import class_shares
 from canopycube.sources.scene_files import MEMORY_BYTES
 
 # A worker with its libraries and a block in hand, and what it holds for each view and each epoch of that block.
-_WORKER_BYTES = 450e6
+_WORKER_BYTES = 410e6
 _BYTES_PER_VIEW = 0.5e6
 _BYTES_PER_RANKED_VIEW = 1.5e6
 _BYTES_PER_EPOCH = 3e6

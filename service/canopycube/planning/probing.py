@@ -31,7 +31,7 @@ from canopycube.sources.trial import Link, probe_source
 T = TypeVar("T")
 
 # What the yardstick takes on the machine on which the rates in `costs` were measured.
-_YARDSTICK_SECONDS = 0.01
+_YARDSTICK_SECONDS = 0.0085
 _YARDSTICKS = 30
 _TRIALS = 3
 _PATIENCE_SECONDS = 20
