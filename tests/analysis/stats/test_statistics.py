@@ -108,6 +108,14 @@ def test_land_without_a_view_on_one_side_of_the_day_is_unchecked(tmp_path):
     assert pixels(cube.canopy.stats(columns, since="2023-01-01")["unchecked_ha"]) == [0, 2, 2, 0, 2]
 
 
+def test_no_loss_in_a_zone_that_was_not_seen_draws_a_warning(command, tmp_path):
+    cube = write_cube(tmp_path, np.array([[[CLOUD, FOREST]] * 2, [[OPEN, FOREST]] * 2]), (2019, 2022))
+    rows = "".join(f"{col};{pixel_box(GRID, 0, 2, col, col + 1).wkt}\n" for col in range(2))
+    (tmp_path / "plots.csv").write_text(f"id;wkt\n{rows}")
+    warnings = command("stats", cube, "--zones", tmp_path / "plots.csv", "--json")["warnings"]
+    assert "not fully seen: 1 of 2" in warnings[-1]
+
+
 def test_views_that_were_too_doubtful_to_compare_rule_nothing_out(cube):
     doubted = cube.assign(change=cube.change * 0).canopy.stats(pixel_box(GRID, 200, 210, 200, 230)).iloc[0]
     assert pixels(doubted[["loss_ha", "unchecked_ha"]]) == [0, 200]

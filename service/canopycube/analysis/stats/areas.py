@@ -123,6 +123,7 @@ def summarize(
     for table in tables.values():
         table.insert(0, "zone", np.array(names, object)[table.index])
     warnings = _warnings(cube, status, day) + reading_warnings(features)
+    warnings += _unseen_warnings(tables["zone"]) if features else []
     return Statistics(tables, None if day is None else day.item(), warnings)
 
 
@@ -303,6 +304,13 @@ def _warnings(cube: xr.Dataset, status: list[str], since: np.datetime64 | None) 
         if count := sum(note in text for text in status if not text.startswith(NOT_MEASURED)):
             found.append(consequence.format(f"{count:,} of {len(status):,}"))
     return found
+
+
+def _unseen_warnings(zones: pd.DataFrame) -> list[str]:
+    """A loss of 0 must not pass for a clean record where land went unseen."""
+    if "loss_ha" not in zones or not (count := ((zones["loss_ha"] == 0) & (zones["unchecked_ha"] > 0)).sum()):
+        return []
+    return [f"Zones with no mapped loss that were not fully seen: {count:,} of {len(zones):,}. See unchecked_ha."]
 
 
 def _stacked(steps_columns: list[dict[str, Any]]) -> pd.DataFrame:
