@@ -75,7 +75,7 @@ def test_a_boundary_in_a_cell_under_any_title(tmp_path, cell):
         ("lat;N/S;lon;E/W;Area, sq. m", "8.69;S;64.03;W;5000", 0.5),
         ("lat_deg;lat_min;lat_sec;lon_deg;lon_min;lon_sec;AREAHA", "-8;41;24;-64;1;48;3", 3),
         ("lon;lat;area;unit", "-64.03;-8.69;10;acres", 4.0469),
-        ("lon;lat;area\n(deg);(deg);(acres)", "-64.03;-8.69;10", 4.0469),
+        ("lon;lat;area\n-;(°);(acres)", "-64.03;-8.69;10", 4.0469),
         ("Farmer;Place;;Area\n;Longitude;Latitude;", "a;-64.03;-8.69;2", 2),
         ("easting;northing;epsg;ha", "386686.6;9039269.4;32720;1", 1),
     ],

@@ -94,18 +94,17 @@ def _dataset(file: str, files: Files, name: str, rank: HeaderRank) -> dict[str, 
         return _shapefile({part: files[stem + part] for part in SHAPEFILE_PARTS if stem + part in files}, name)
     if suffix := workbook_suffix(content, name):
         return _workbook(content, suffix, rank)
-    unknown = InputError(f"{name} is not a known vector format; give {FORMATS}")
     try:
         text = decode(_as_declared(content), name)
     except InputError:
-        raise unknown from None
+        raise InputError(f"{name} is not a text file, nor a known vector format; give {FORMATS}") from None
     start = text.lstrip()[:4096]
     if start.startswith(("{", "[", "\x1e")):
         return {"": _geojson(text, name)}
     if root := _XML_ROOT.match(start):
         return {"": _drawing(re.sub(r"^<\?xml.*?\?>", "", text.strip()), f".{root[1]}")}
     if start.startswith("<"):
-        raise unknown
+        raise InputError(f"{name} is not a known vector format; give {FORMATS}")
     return {"": parse_table(text, name, rank)}
 
 
