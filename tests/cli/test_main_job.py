@@ -33,6 +33,9 @@ def test_plan(case):
     assert (plan["path_rows"], plan["modis_tiles"]) == (["232/066"], ["h11v09"])
     assert plan["area_km2"] == pytest.approx(592 * 692 * 0.0009, rel=0.01)
     assert [len(epoch["scenes"]) for epoch in plan["epochs"]] == [3, 3]
+    reference = plan["epochs"][0]["reference"]
+    assert (reference["files"], reference["bands"]) == (["tree-cover.tif"], ["1"])
+    assert reference["shares"]["forest"] > reference["shares"]["open"] > reference["shares"]["water"] > 0
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """A whole run with its inputs, work store, cube and lock in Azure."""
 
 import json
+import tomllib
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -17,6 +18,7 @@ from tests.azurite import KEY
 from tests.engine.real_cluster import RealCluster
 from tests.engine.small import assert_same, copy, kinds_in
 from tests.processes import wait_until
+from tests.server.services import Service
 
 
 @pytest.mark.slow
@@ -54,3 +56,20 @@ def test_a_cube_in_azure_equals_that_on_disk_despite_a_killed_worker_and_a_secon
     assert clean(cube).work_bytes > 0
     assert kinds_in(f"{cube}.work") == set()
     assert_same(cube, small / "cube")
+
+
+@pytest.mark.slow
+def test_the_service_writes_finds_and_draws_a_cube_in_an_azure_root(small, azure, tmp_path):
+    files, root = filesystem(azure)
+    copy(small / "scenes", f"{azure}/scenes")
+    files.pipe_file(f"{root}/cover.tif", (small / "tree-cover.tif").read_bytes())
+    job = json.loads(json.dumps(tomllib.loads((small / "job.toml").read_text()), default=str))
+    job |= {"landsat": {"source": f"{azure}/scenes"}, "reference": {"source": f"{azure}/cover.tif"}}
+    with Service(tmp_path, "--root", azure, "--workers", 1) as service:
+        assert service.post_job(job | {"output": f"{azure}-other/cube"}).status_code == 422
+        status = service.client.wait(service.post_job(job | {"output": f"{azure}/a/cube"}).json()["id"], timeout=600)
+        assert status["state"] == "succeeded", status["message"]
+    assert_same(f"{azure}/a/cube", small / "cube")
+    with Service(tmp_path, "--root", azure, "--state", "fresh") as service:
+        (cube,) = service.http.get("/cubes").json()
+        assert service.http.get(f"/cubes/{cube['id']}/tiles/change/0/0/0.png").content.startswith(b"\x89PNG")

@@ -134,9 +134,10 @@ def test_a_reference_that_misses_the_region_or_is_damaged_is_the_users_to_correc
         references(tmp_path / "MOD44B.A2008065.h11v09.061.hdf")
 
 
-def test_a_job_on_a_catalogue_gets_the_free_layer_of_the_nearest_year(serve, tmp_path):
+@pytest.mark.parametrize("neither", [40, 62], ids=["mosaic", "open woodland"])
+def test_a_job_on_a_catalogue_gets_the_free_layer_of_the_nearest_year(serve, tmp_path, neither):
     provider = serve(tmp_path)
-    for year, value in ((2007, 50), (2009, 40), (2016, 10)):
+    for year, value in ((2007, 50), (2009, neither), (2016, 10)):
         write_raster(tmp_path / f"{year}.tif", np.full((800, 800), value, "uint8"), DEGREES, "EPSG:4326")
         provider.publish_map("esa-cci-lc", "lccs_class", f"{year}.tif", year, (-61.05, -10.12, -60.81, -9.88))
     epochs = [{"name": str(year), "start": f"{year}-02-01", "end": f"{year}-03-01"} for year in (2008, 2010, 2019)]

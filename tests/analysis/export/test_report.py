@@ -69,3 +69,12 @@ def test_a_cube_of_sample_units_never_passes_for_its_region(command, tmp_path):
     command("report", cube, tmp_path / "report.html")
     text = Page(tmp_path / "report.html").text
     assert "Of the units' 9.0 hectares" in text and "only sample units" in text
+
+
+def test_a_zone_that_cannot_be_measured_keeps_its_row_and_its_reason(command, tmp_path):
+    cube = write_cube(tmp_path / "cube", np.full((2, 40, 40), FOREST), (2010, 2020))
+    (tmp_path / "zones.csv").write_text(f"name;wkt\nlost;\nkept;{pixel_box(utm_grid(40, 40), 0, 10, 0, 10).wkt}\n")
+    command("report", cube, tmp_path / "report.html", "--zones", tmp_path / "zones.csv")
+    text = Page(tmp_path / "report.html").text
+    assert "lost not measured: it has no geometry" in text
+    assert "kept inside 9.0" in text
