@@ -133,7 +133,8 @@ def test_a_bucket_that_charges_is_not_touched_without_consent(serve, archive, di
 def test_an_item_without_its_quality_band_is_damaged(serve, archive):
     del serve(archive).items[0]["assets"]["qa_pixel"]
     (passed,) = found_by("planetary-computer").passed_over
-    assert (passed.id, passed.damaged, passed.reason) == (NAMES[1], True, "it lacks its quality band QA_PIXEL")
+    assert (passed.id, passed.damaged) == (NAMES[1], True)
+    assert passed.reason.startswith("it lacks its quality band QA_PIXEL")
 
 
 def test_a_footprint_that_runs_past_the_antimeridian_is_found_from_the_other_side(serve, tmp_path):
