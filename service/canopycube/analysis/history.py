@@ -80,7 +80,7 @@ def measured_history(window: Window) -> ViewHistory:
         for name in ("date", "swir1", "clear_count")
     )
     seen = np.isfinite(days) & np.isfinite(swir1)
-    unit = "epochs, in shortwave infrared"
+    unit = "epochs, by SWIR"
     return ViewHistory(_as_dates(days[seen]), swir1[seen], clear_count[seen] > 0, _REFLECTANCE, unit, ())
 
 

@@ -253,6 +253,16 @@ def test_points_that_are_unknown_or_deleted_are_owned_up_to(assess, labelled):
     assert f"5 of the {len(labelled)} points" in " ".join(assess(labelled[:-2])["warnings"])
 
 
+def test_a_stray_pixel_that_nobody_can_tell_does_not_cost_the_estimate(command, tmp_path):
+    states = np.full((2, 20, 20), FOREST)
+    states[0, 3, 3], states[1, 10:] = OPEN, OPEN
+    command("sample", cube := write_cube(tmp_path / "cube", states, (2010, 2020)), file := tmp_path / "sample.csv")
+    points = pd.read_csv(file)
+    points.assign(reference=points["map"].replace("gain", "unknown")).to_csv(file, index=False)
+    result = command("assess", cube, file, "--json")
+    assert (result["unestimated_ha"], result["classes"]["loss"]["area_ha"]["value"]) == pytest.approx((0.09, 18), 2e-3)
+
+
 def test_hidden_land_that_nobody_can_tell_is_left_out_and_stated(assess, labelled):
     labelled.loc[labelled["stratum"] == "unobserved", "reference"] = "Cannot tell"
     result = assess(labelled)

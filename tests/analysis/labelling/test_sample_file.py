@@ -229,10 +229,10 @@ def test_a_file_that_excel_holds_on_windows_loses_nothing(location, drawn, tmp_p
     before, pixel = Path(file).read_bytes(), list(sample.points())[5]
     with monkeypatch.context() as windows:
         windows.setattr(os, "replace", refuse)
-        with pytest.raises(InputError, match="Close any program that has it open"):
+        with pytest.raises(InputError, match="as when Excel has it open"):
             sample.set_label(pixel, "loss", was="")
     assert Path(file).read_bytes() == before and sample.points()[pixel].label == ""
-    assert sample.set_label(pixel, "loss", was="") and not list(tmp_path.glob(".canopycube-*"))
+    assert sample.set_label(pixel, "loss", was="") and not list(tmp_path.glob("*.partial"))
 
 
 @pytest.mark.parametrize(

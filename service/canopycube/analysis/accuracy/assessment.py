@@ -19,6 +19,7 @@ from canopycube.io.spreadsheets import amounts, read_rows, whole_numbers
 from canopycube.io.text import TOTALS, Row, normal_key
 
 _ADVISED_POINTS = 20
+_STRAY_PIXELS = 10
 _DESCRIPTIONS = {"pixel", "pixels", "px", "npix", "pixeles", "count", "code", "codigo", "id", "value", "gridcode"}
 _DESCRIPTIONS |= {"ha", "hectares", "km2", "class", "classe", "clase", "weight", "wi", "share", "proportion", "percent"}
 
@@ -49,12 +50,12 @@ def assess_rows(rows: Sequence[Row], design: Census, assessed: Census, *, allow_
     counts = np.bincount(stratum[known], minlength=len(theme.strata))
     left_out = _left_out(rows, reference, stratum, hectares, design)
     warnings += _left_out_warnings(left_out)
-    # Land that the map never saw is often hidden from the labeller too. That must not cost the whole estimate.
-    hidden, hidden_ha = theme.strata.index(UNOBSERVED), 0.0
-    if counts[hidden] < 2 and (reference[stratum == hidden] == UNKNOWN).any():
-        hidden_ha = float(hectares[stratum == hidden].mean() * design.sizes[hidden])
-        known, present = known & (stratum != hidden), present[present != hidden]
-        warnings.append(f"Too few points of unobserved land could be told, so its {hidden_ha:,.1f} ha are in no class.")
+    hidden = _hidden_strata(design, counts, stratum[reference == UNKNOWN])
+    hidden_ha = float(sum(hectares[stratum == one].mean() * design.sizes[one] for one in hidden))
+    known, present = known & ~np.isin(stratum, hidden), np.setdiff1d(present, hidden)
+    if hidden:
+        names = ", ".join(theme.strata[one] for one in hidden)
+        warnings.append(f"Too few points could be told in: {names}. Those {hidden_ha:,.1f} ha are in no class.")
     if not known.any():
         raise InputError("No point has a class yet. Label those that can be told.")
     warnings += _check_counts({theme.strata[s]: int(counts[s]) for s in present if counts[s] < design.sizes[s]})
@@ -90,6 +91,18 @@ def _unfinished(
         f"Point {rows[waiting[0]]['id']} has no reference{more}. "
         f"Run canopycube label, or write one of: {', '.join(label_choices(theme))}."
     )
+
+
+def _hidden_strata(design: Census, told: NDArray[np.int64], untold: NDArray[np.int64]) -> list[int]:
+    """The strata that are left out for want of points that could be told, in place of refusing the whole sample.
+
+    Land that the map never saw is often hidden from the labeller too, and so is a class of a few stray pixels.
+    """
+    return [
+        one
+        for one in np.unique(untold).tolist()
+        if told[one] < 2 and (design.theme.strata[one] == UNOBSERVED or design.sizes[one] <= _STRAY_PIXELS)
+    ]
 
 
 def _left_out(

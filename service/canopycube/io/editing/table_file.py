@@ -18,9 +18,8 @@ from canopycube.errors import BusyError, InputError
 from canopycube.io.editing.editable import Editable
 from canopycube.io.editing.formats import editable_tables
 from canopycube.io.editing.geopackage import Attributes, layers_of
-from canopycube.io.outputs import delivered
 from canopycube.io.spreadsheets import read_rows
-from canopycube.io.storage import as_location, is_url, real_location, resolve, without_secrets
+from canopycube.io.storage import as_location, is_url, move_over, real_location, resolve, without_secrets
 from canopycube.io.text import Row, normal_key
 from canopycube.io.vector_files import LOG_SUFFIX, Files, read_files
 
@@ -104,7 +103,9 @@ class TableFile:
         self._files, self._rows = self._files_with(edited), rows
 
     def _replace(self, content: bytes) -> None:
-        with delivered(as_location(self.path)) as made:
+        # Under the lock one name serves, so what a killed process leaves is written over by the next.
+        made = self.path.with_name(f".{self.path.name}.partial")
+        try:
             with made.open("wb") as file:
                 file.write(content)
                 file.flush()
@@ -113,6 +114,14 @@ class TableFile:
             with suppress(OSError):
                 shutil.copymode(self.path, made)
             self._refuse_if_changed()
+            move_over(made, self.path)
+        except PermissionError:
+            raise InputError(
+                f"{self.path.name} cannot be replaced, as when Excel has it open. Close it there without saving, "
+                "and try again. What was saved before is in the file."
+            ) from None
+        finally:
+            made.unlink(missing_ok=True)
         _flush_folder(self.path.parent)
 
     def _refuse_if_changed(self) -> None:

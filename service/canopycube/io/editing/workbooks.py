@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 
 from canopycube.errors import InputError
 from canopycube.io.editing.editable import Editable
-from canopycube.io.editing.markup import add, children
+from canopycube.io.editing.markup import add, children, descendants
 from canopycube.io.text import HeaderRank, table_of
 
 _STRINGS, _ODS_SHEETS = "xl/sharedStrings.xml", "content.xml"
@@ -47,8 +47,8 @@ def _with_cell(
     # The row's prefixes are declared at the top of its file. Any declaration will do while it stands alone.
     text = found[0].decode()
     declared = " ".join(f'xmlns:{prefix}="{prefix}"' for prefix in set(_PREFIX.findall(text)))
-    (row,) = minidom.parseString(f"<alone {declared}>{text}</alone>").childNodes[0].childNodes
-    assert isinstance(row, Element)
+    (alone,) = descendants(minidom.parseString(f"<alone {declared}>{text}</alone>"), "alone")
+    (row,) = children(alone)
     set_cell(row, column, value)
     return xml[: found.start()] + row.toxml().encode() + xml[found.end() :]
 
@@ -118,7 +118,8 @@ def _set_ods_cell(row: Element, column: int, value: str) -> None:
         raise InputError(_FORMULA)
     earlier = column - cells.index(cell)
     later = int(cell.getAttribute(_REPEATED) or 1) - earlier - 1
-    for count, place in ((earlier, cell), (later, cell.nextSibling)):
+    following = next((other for other in cells[column:] if other is not cell), None)
+    for count, place in ((earlier, cell), (later, following)):
         if count:
             twin = cell.cloneNode(True)
             assert twin is not None

@@ -11,6 +11,7 @@ const LINKS = [
   ["w", "Wayback", (lon, lat) => `https://livingatlas.arcgis.com/wayback/#mapCenter=${lon}%2C${lat}%2C17`],
   ["c", "Copernicus", (lon, lat) => `https://browser.dataspace.copernicus.eu/?zoom=16&lat=${lat}&lng=${lon}`],
 ];
+const NO_GROUND = [["cloud", "#fff"], ["no image", "#8c8c8c"]];
 const fetched = new Map();
 let question;
 let zoom = 0;
@@ -18,7 +19,7 @@ let zoom = 0;
 export function prepare(asked) {
   question = asked;
   document.body.style.setProperty("--side", question.chip_side);
-  fill(byId("legend"), question.colours.map(legendEntry), legendEntry(["not seen", "#8c8c8c"]));
+  fill(byId("legend"), question.colours.map(legendEntry), NO_GROUND.map(legendEntry));
   showZoom();
 }
 
