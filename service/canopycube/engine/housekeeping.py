@@ -101,10 +101,11 @@ def sweep(work: str, kinds: Sequence[str] | None, *, dry_run: bool = False) -> i
     fs, root = filesystem(work.rstrip("/"))
     # Done-marks go first, so that a sweep that is cut short leaves none without its result.
     folders = [""] if kinds is None else [f"/{parent}{kind}" for parent in ("done/", "") for kind in kinds]
+    listings = in_parallel(lambda folder: fs.find(root + folder, detail=True), folders, is_url(work))
     sizes = {
         path: entry["size"]
-        for folder in folders
-        for path, entry in fs.find(root + folder, detail=True).items()
+        for listing in listings
+        for path, entry in listing.items()
         if _OURS.fullmatch(path.removeprefix(f"{root}/"))
     }
     marks = {path for path in sizes if path.startswith(f"{root}/done/")}

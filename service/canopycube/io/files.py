@@ -57,11 +57,11 @@ def fingerprint(*parts: Any) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
 
 
-def in_parallel(function: Callable[[T], R], items: Iterable[T], remote: bool = True) -> list[R]:
-    """Map over many connections at once. Local work gains nothing from threads, so it runs in line."""
+def in_parallel(function: Callable[[T], R], items: Iterable[T], remote: bool = True, most: int = 0) -> list[R]:
+    """Map over many connections at once, or `most`. Local work gains nothing from threads, so it runs in line."""
     if not remote:
         return list(map(function, items))
-    with ThreadPoolExecutor(connections()) as pool:
+    with ThreadPoolExecutor(most or connections()) as pool:
         return list(pool.map(function, items))
 
 

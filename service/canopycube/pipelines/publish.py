@@ -65,22 +65,25 @@ class Published:
 
 def publish_tile(work: WorkStore, settings: Publishing, updates: dict[Block, BlockUpdate]) -> Published:
     writer = _Writer(work, settings, 1)
-    for block, update in updates.items():
-        place = block.window(settings.layout.grid)
-        inside = _inside(settings.layout, block, update.outline)
-        hectares = pixel_hectares(place) * inside
-        thumbnails: dict[str, NDArray] = {}
-        for slot, reader in update.slots.items():
-            areas: dict[str, float] = {}
-            for stored in _slot_layers(work, settings, slot, reader):
-                layers = {name: _encoded(writer.variable(name), values, inside) for name, values in stored.items()}
-                writer.write(block, layers)
-                thumbnails |= {name: values for name, values in layers.items() if writer.variable(name).has_overviews}
-                areas |= _areas(layers, hectares)
-            writer.result.hectares.setdefault(block, {})[slot] = areas
-        if thumbnails:
-            writer.leave_thumbnails(block, thumbnails)
+    work.for_each(lambda block: _publish_block(work, settings, writer, block, updates[block]), updates)
     return writer.result
+
+
+def _publish_block(work: WorkStore, settings: Publishing, writer: "_Writer", block: Block, update: BlockUpdate) -> None:
+    place = block.window(settings.layout.grid)
+    inside = _inside(settings.layout, block, update.outline)
+    hectares = pixel_hectares(place) * inside
+    thumbnails: dict[str, NDArray] = {}
+    for slot, reader in update.slots.items():
+        areas: dict[str, float] = {}
+        for stored in _slot_layers(work, settings, slot, reader):
+            layers = {name: _encoded(writer.variable(name), values, inside) for name, values in stored.items()}
+            writer.write(block, layers)
+            thumbnails |= {name: values for name, values in layers.items() if writer.variable(name).has_overviews}
+            areas |= _areas(layers, hectares)
+        writer.result.hectares.setdefault(block, {})[slot] = areas
+    if thumbnails:
+        writer.leave_thumbnails(block, thumbnails)
 
 
 def publish_overview(
@@ -88,9 +91,10 @@ def publish_overview(
 ) -> Published:
     """Patch one chunk of an overview with the thumbnails of the finer chunks that changed."""
     writer, layers = _Writer(work, settings, factor), {}
-    for child in children:
+    keys = [settings.thumbnail_key(factor // OVERVIEW_STEP, child) for child in children]
+    for child, thumbnails in zip(children, work.for_each(work.read_layers, keys)):
         top, left = (index % OVERVIEW_STEP * _THUMBNAIL for index in child)
-        for name, thumbnail in work.read_layers(settings.thumbnail_key(factor // OVERVIEW_STEP, child)).items():
+        for name, thumbnail in thumbnails.items():
             if name not in layers:
                 layers[name] = writer.read(name, block)
             layers[name][top : top + _THUMBNAIL, left : left + _THUMBNAIL] = thumbnail
@@ -121,7 +125,7 @@ class _Writer:
         chunks = {}
         for layer, values in layers.items():
             is_empty = (values == self.variable(layer).fill).all()
-            chunks[self._key(layer, block)] = None if is_empty else encode(values, "zstd")
+            chunks[self._key(layer, block)] = None if is_empty else encode(values)
         if written := write_chunks(self._store, chunks):
             self.result.written_chunk = written[-1]
 

@@ -4,14 +4,14 @@ Indexing a Zarr array would copy each chunk several times, and ask a bucket one 
 """
 
 import json
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numcodecs import blosc
 from numpy.typing import NDArray
 
-# Zstandard is a third smaller on imagery, and LZ4 is several times as quick.
-Codec = Literal["zstd", "lz4"]
+# LZ4 is several times as quick, but half as large again on imagery, and views are kept for years.
+_CODEC = "zstd"
 
 # Dask supplies the parallelism.
 blosc.use_threads = False
@@ -19,8 +19,8 @@ blosc.use_threads = False
 _BLOSC_BLOCK_BYTES = 2**18
 
 
-def encode(values: NDArray, codec: Codec) -> bytes:
-    return blosc.compress(np.ascontiguousarray(values), codec.encode(), 1, blosc.SHUFFLE, _BLOSC_BLOCK_BYTES)
+def encode(values: NDArray) -> bytes:
+    return blosc.compress(np.ascontiguousarray(values), _CODEC.encode(), 1, blosc.SHUFFLE, _BLOSC_BLOCK_BYTES)
 
 
 def decode(encoded: bytes, shape: tuple[int, ...], dtype: str) -> NDArray:
@@ -44,9 +44,9 @@ def chunk_name(position: int, ndim: int) -> str:
     return f"c/{position}{'/0' * (ndim - 1)}"
 
 
-def array_metadata(shape: tuple[int, ...], chunks: tuple[int, ...], dtype: str, codec: Codec, **attrs: Any) -> bytes:
+def array_metadata(shape: tuple[int, ...], chunks: tuple[int, ...], dtype: str, **attrs: Any) -> bytes:
     """Return the zarr.json of an array whose chunks come from `encode`."""
-    settings = {"cname": codec, "clevel": 1, "shuffle": "shuffle", "blocksize": _BLOSC_BLOCK_BYTES}
+    settings = {"cname": _CODEC, "clevel": 1, "shuffle": "shuffle", "blocksize": _BLOSC_BLOCK_BYTES}
     metadata = {
         "zarr_format": 3,
         "node_type": "array",

@@ -5,7 +5,7 @@ A key is `kind/hash`. Its result is finished once `done/kind/hash` exists, which
 
 import json
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -17,10 +17,15 @@ from numpy.typing import NDArray
 from canopycube.errors import CanopyCubeError
 from canopycube.io.files import in_parallel
 from canopycube.io.storage import filesystem, is_url, write_whole
-from canopycube.work.chunks import Codec, array_metadata, chunk_name, decode, encode
+from canopycube.work.chunks import array_metadata, chunk_name, decode, encode
 
 Record = TypeVar("Record", bound=NamedTuple)
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 Layers = dict[str, NDArray[np.int16]]
+
+# Each holds up to about 120 MB.
+_BLOCKS_AT_ONCE = 3
 
 
 class WorkMissingError(CanopyCubeError):
@@ -33,6 +38,10 @@ class WorkMissingError(CanopyCubeError):
 @dataclass(frozen=True)
 class WorkStore:
     location: str
+
+    @property
+    def is_remote(self) -> bool:
+        return is_url(self.location)
 
     def finished(self) -> set[str]:
         fs, done = filesystem(f"{self.location}/done")
@@ -59,11 +68,11 @@ class WorkStore:
             except FileNotFoundError:
                 continue
 
-    def write_layers(self, key: str, layers: Mapping[str, NDArray], codec: Codec = "lz4") -> None:
+    def write_layers(self, key: str, layers: Mapping[str, NDArray]) -> None:
         """Store images of one shape as an int16 Zarr array of one chunk."""
         stack = np.stack(list(layers.values()), dtype=np.int16, casting="unsafe")
-        metadata = array_metadata(stack.shape, stack.shape, "int16", codec, layers=list(layers))
-        self.write_files({f"{key}/zarr.json": metadata, f"{key}/{chunk_name(0, stack.ndim)}": encode(stack, codec)})
+        metadata = array_metadata(stack.shape, stack.shape, "int16", layers=list(layers))
+        self.write_files({f"{key}/zarr.json": metadata, f"{key}/{chunk_name(0, stack.ndim)}": encode(stack)})
 
     def read_layers(self, key: str) -> Layers:
         described, chunk = self.read_files([f"{key}/zarr.json", f"{key}/{chunk_name(0, 3)}"])
@@ -90,7 +99,8 @@ class WorkStore:
     def read_bytes(self, key: str) -> bytes:
         fs, path = filesystem(f"{self.location}/{key}")
         try:
-            return fs.cat_file(path)
+            # Without a start, s3fs first asks for the size.
+            return fs.cat_file(path, start=0)
         except FileNotFoundError:
             raise WorkMissingError("/".join(key.removeprefix("done/").split("/")[:2])) from None
 
@@ -99,10 +109,14 @@ class WorkStore:
 
     def read_files(self, names: Iterable[str]) -> list[bytes]:
         """Read several files, which a bucket is asked for all at once."""
-        return in_parallel(self.read_bytes, names, is_url(self.location))
+        return in_parallel(self.read_bytes, names, self.is_remote)
 
     def write_files(self, files: Mapping[str, bytes]) -> None:
-        in_parallel(lambda name: self.write_bytes(name, files[name]), files, is_url(self.location))
+        in_parallel(lambda name: self.write_bytes(name, files[name]), files, self.is_remote)
+
+    def for_each(self, function: Callable[[Item], Result], blocks: Iterable[Item]) -> list[Result]:
+        """Work on a task's blocks. With a bucket a few go at once, so that one computes while the others wait."""
+        return in_parallel(function, blocks, self.is_remote, _BLOCKS_AT_ONCE)
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Set
 from dataclasses import dataclass
-from functools import cache
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -104,31 +104,43 @@ class Changes:
 
 
 def map_change(work: WorkStore, settings: Following, blocks: dict[Block, BlockHistory]) -> None:
-    model_of = cache(lambda key: work.read_record(key, ChangeModel))
-    notes: dict[str, Any] = {}
-    for block, history in blocks.items():
-        models: list[WeightedModels] = [
-            [
-                (model_of(key), _weight(settings.grid, block, cells) if len(period) > 1 else 1.0)
-                for key, cells in period.items()
-            ]
-            for period in history.models
+    """Store each block's history under its key."""
+    keys = {key for history in blocks.values() for key in chain(*history.models)}
+    models = dict(zip(keys, work.for_each(partial(work.read_record, kind=ChangeModel), keys)))
+    notes = {} if settings.by_pairs else work.notes({key for history in blocks.values() for key in history.view_keys})
+    work.for_each(lambda block: _store_history(work, settings, block, blocks[block], models, notes), blocks)
+
+
+def _store_history(
+    work: WorkStore,
+    settings: Following,
+    block: Block,
+    history: BlockHistory,
+    model_of: dict[str, ChangeModel],
+    notes: dict[str, Any],
+) -> None:
+    models: list[WeightedModels] = [
+        [
+            (model_of[key], _weight(settings.grid, block, cells) if len(period) > 1 else 1.0)
+            for key, cells in period.items()
         ]
-        states = _States(work, history.composites)
-        if settings.by_pairs:
-            layers = _by_pairs(settings, states, models)
-        else:
-            sequence = ViewSequence(work, block, side_of(settings.grid), history.views, notes)
-            layers = _by_views(settings, states, models, sequence)
-        layers["loss_year"] = year_of(layers["loss_by"])
-        if degradation := settings.degradation:
-            epochs = len(history.composites)
-            periods = trace_degradation(
-                states, epochs, endmembers_of(degradation), degradation.soil_change / 100, metres_of(settings.grid)
-            )
-            layers |= {f"degradation@{period}": classes for period, classes in enumerate(periods)}
-        work.write_layers(history.key, layers | states.passed_on)
-        work.finish(history.key)
+        for period in history.models
+    ]
+    states = _States(work, history.composites)
+    if settings.by_pairs:
+        layers = _by_pairs(settings, states, models)
+    else:
+        sequence = ViewSequence(work, block, side_of(settings.grid), history.views, notes)
+        layers = _by_views(settings, states, models, sequence)
+    layers["loss_year"] = year_of(layers["loss_by"])
+    if degradation := settings.degradation:
+        epochs = len(history.composites)
+        periods = trace_degradation(
+            states, epochs, endmembers_of(degradation), degradation.soil_change / 100, metres_of(settings.grid)
+        )
+        layers |= {f"degradation@{period}": classes for period, classes in enumerate(periods)}
+    work.write_layers(history.key, layers | states.passed_on)
+    work.finish(history.key)
 
 
 def history_layers(key: str, work: WorkStore) -> Iterator[Layers]:

@@ -104,7 +104,7 @@ def fit_change(
     rng, core = np.random.default_rng(seed), np.pad(np.ones((CHUNK, CHUNK), bool), halo_of(grid))
     examples, given = [], []
     for block, composites in pairs.items():
-        before, after = (state_of(read_composite(work, composite)) for composite in composites)
+        before, after = work.for_each(lambda key: state_of(read_composite(work, key)), composites)
         examples.append(change.draw_examples(before, after, core, settings.samples // len(pairs) + 1, rng))
         if labels:
             painted = rasterize(

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Set
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -89,14 +88,18 @@ class Composites:
 
 def composite_tile(work: WorkStore, settings: Compositing, blocks: dict[Block, tuple[str, list[StoredView]]]) -> None:
     """Store each block's composite under its key."""
-    notes: dict[str, Any] = {}
+    notes = work.notes({view.key for _, views in blocks.values() for view in views})
     labels = reference.Labels(work, settings.reference, settings.forest_threshold, erosion=1)
-    for block, (key, views) in blocks.items():
+
+    def store(block: Block) -> None:
+        key, views = blocks[block]
         place = block.window(settings.grid, halo_of(settings.grid))
         sequence = ViewSequence(work, block, place.width, [views], notes)
         layers = _composite_block(settings, place, sequence, labels.on(place))
-        work.write_layers(key, layers, "zstd")
+        work.write_layers(key, layers)
         work.finish(key)
+
+    work.for_each(store, blocks)
 
 
 def read_composite(work: WorkStore, key: str) -> Layers:

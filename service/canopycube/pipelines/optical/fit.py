@@ -121,9 +121,9 @@ def method_of(job: Job) -> acquisition.Method:
 
 
 def fit_scene(
-    work: WorkStore, key: str, reader: SceneReader, grid: GeoBox, fitting: Fitting, then: list[GeoBox]
-) -> SceneModel | None:
-    """Store and return the model, with its diagnostics as the note; or a note alone that says why it is skipped."""
+    work: WorkStore, reader: SceneReader, grid: GeoBox, fitting: Fitting, then: list[GeoBox]
+) -> tuple[SceneModel | None, dict[str, Any]]:
+    """Return the model and its diagnostics; or None, and a note that says why the scene is skipped."""
     sampling, wanted, method = fitting
     sample = draw_sample(work, reader, wanted.scene, grid, sampling, then)
     corrections, notes = correct_sample(work, wanted, sample.pixels, grid, sample.corners)
@@ -134,12 +134,15 @@ def fit_scene(
     try:
         model, diagnostics = acquisition.fit(sample.pixels, method, sampling.seed)
     except acquisition.TooCloudyError as reason:
-        work.finish(key, {"skipped": f"too cloudy to train on: {reason}"})
-        return None
+        return None, {"skipped": f"too cloudy to train on: {reason}"}
     fitted = SceneModel(sample.track, model, corrections, np.array(diagnostics["contrast"], float))
-    work.write_record(key, fitted)
-    work.finish(key, diagnostics | notes)
-    return fitted
+    return fitted, diagnostics | notes
+
+
+def store_model(work: WorkStore, key: str, fitted: SceneModel | None, note: dict[str, Any]) -> None:
+    if fitted is not None:
+        work.write_record(key, fitted)
+    work.finish(key, note)
 
 
 def read_model(work: WorkStore, key: str) -> SceneModel | None:

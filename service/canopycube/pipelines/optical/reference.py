@@ -2,6 +2,7 @@
 
 from collections.abc import Container
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -143,12 +144,18 @@ class Labels:
     def _chunk(self, chunk: tuple[int, int]) -> NDArray[np.uint8]:
         if chunk not in self._chunks:
             try:
-                cover: NDArray = self._work.read_layers(self._reference.key(chunk))["cover"]
+                cover: NDArray = _stored_cover(self._work, self._reference.key(chunk))
             except WorkMissingError:
                 # A raster can reach further than its catalogue said, and the reference can end before it does.
                 cover = _from_source(self._work, self._reference.source, chunk)
             self._chunks[chunk] = cover.astype(np.uint8)
         return self._chunks[chunk]
+
+
+@lru_cache(maxsize=32)
+def _stored_cover(work: WorkStore, key: str) -> NDArray[np.int16]:
+    """A worker's next task mostly needs the same chunks, and each would cost a round trip."""
+    return work.read_layers(key)["cover"]
 
 
 def _from_source(work: WorkStore, reference: Reference | BuiltMap, chunk: tuple[int, int]) -> NDArray[np.uint8]:

@@ -1,7 +1,7 @@
 """A block's stored views in date order, read back in bounded memory."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
@@ -32,16 +32,20 @@ class ViewSequence:
         That of the block with its halo.
     by_epoch : sequence
         The views that may touch the block, for each epoch in turn.
-    notes : dict
-        The notes read so far, by key. Blocks of one task share it.
+    notes : mapping
+        The notes of those views, by key.
     """
 
     def __init__(
-        self, work: WorkStore, block: Block, side: int, by_epoch: Sequence[Sequence[StoredView]], notes: dict[str, Any]
+        self,
+        work: WorkStore,
+        block: Block,
+        side: int,
+        by_epoch: Sequence[Sequence[StoredView]],
+        notes: Mapping[str, Any],
     ) -> None:
         self._work = work
         self._side = side
-        notes |= work.notes(view.key for views in by_epoch for view in views if view.key not in notes)
         found = [
             (view, epoch, notes[view.key]["blocks"].index(list(block)))
             for epoch, views in enumerate(by_epoch)
@@ -90,7 +94,8 @@ def daily_openness(
     block: Block, side: int, by_epoch: Sequence[Sequence[StoredView]], work: WorkStore
 ) -> Iterator[Layers]:
     """Yield a block's layers of the cube's record of views, a few days at a time."""
-    sequence = ViewSequence(work, block, side, by_epoch, {})
+    notes = work.notes(view.key for views in by_epoch for view in views)
+    sequence = ViewSequence(work, block, side, by_epoch, notes)
     layers: dict[str, NDArray] = {}
     for day, same_day in groupby(zip(sequence.days.number.tolist(), sequence.each("votes")), lambda pair: pair[0]):
         best, *others = (vote for _, vote in same_day)

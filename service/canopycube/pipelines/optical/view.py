@@ -16,8 +16,9 @@ from odc.geo.geobox import GeoBox
 from canopycube.geo import CHUNK
 from canopycube.geo.blocks import Block
 from canopycube.geo.boxes import Box
+from canopycube.io.batches import writing_behind
 from canopycube.pipelines.optical.crops import crop_windows, crops_of, read_cropped
-from canopycube.pipelines.optical.fit import Fits, Fitting, SceneModel, fit_scene, read_model
+from canopycube.pipelines.optical.fit import Fits, Fitting, SceneModel, fit_scene, read_model, store_model
 from canopycube.pipelines.optical.lighting import ground_gradient
 from canopycube.pipelines.optical.reference import REFERENCES
 from canopycube.pipelines.optical.windows import halo_of, metres_of, side_of
@@ -44,7 +45,6 @@ DEPTHS = {"votes": 3, "bands": len(PICKED)}
 DTYPES = {"votes": "int8", "bands": "uint8"}
 # One task takes a square of this many blocks a side, or all of a scene that has no more blocks than that.
 _PART = 8
-_BLOCKS_WRITTEN_AT_ONCE = 8
 
 
 class StoredView(NamedTuple):
@@ -130,32 +130,27 @@ def view_scene(work: WorkStore, key: str, viewing: Viewing, blocks: list[Block],
     places = {block: _window(viewing.grid, block) for block in blocks}
     windows = [own for block, place in places.items() for own in crop_windows(place, viewing.crops.get(block, []))]
     filled: list[Block] = []
-    files = {}
-    with SceneReader(viewing.scene, viewing.warp) as reader:
+    with writing_behind(work.is_remote) as write, SceneReader(viewing.scene, viewing.warp) as reader:
         # A crop is often all cloud, and must then not pass for land that no scene reaches.
         reader.skip_if_clouded(place for block, place in places.items() if block not in viewing.crops)
         if fitting:
-            fitted = fit_scene(work, viewing.model_key, reader, viewing.grid, fitting, windows)
+            fitted, note = fit_scene(work, reader, viewing.grid, fitting, windows)
+            write(store_model, work, viewing.model_key, fitted, note)
         elif fitted := read_model(work, viewing.model_key):
             reader.prefetch(windows)
         for block, place in places.items():
-            if (
-                fitted is None
-                or not (observed := read_cropped(reader, place, viewing.crops.get(block, [])))[FLAGS].any()
-            ):
-                continue
-            for array, values in zip(DEPTHS, _view_block(viewing, fitted, block, observed)):
-                files[file_of(key, array, len(filled))] = encode(values, "zstd")
-            filled.append(block)
-            if len(filled) % _BLOCKS_WRITTEN_AT_ONCE == 0:
-                work.write_files(files)
-                files.clear()
-    side = side_of(viewing.grid)
-    for array, depth in DEPTHS.items():
-        shape = depth, side, side
-        metadata = array_metadata((len(filled), *shape), (1, *shape), DTYPES[array], "zstd", blocks=filled)
-        files[f"{key}/{array}/zarr.json"] = metadata
-    work.write_files(files)
+            if fitted is None:
+                break
+            observed = read_cropped(reader, place, viewing.crops.get(block, []))
+            if observed[FLAGS].any():
+                for array, values in zip(DEPTHS, _view_block(viewing, fitted, block, observed)):
+                    write(work.write_bytes, file_of(key, array, len(filled)), encode(values))
+                filled.append(block)
+        side = side_of(viewing.grid)
+        for array, depth in DEPTHS.items():
+            shape = depth, side, side
+            metadata = array_metadata((len(filled), *shape), (1, *shape), DTYPES[array], blocks=filled)
+            write(work.write_bytes, f"{key}/{array}/zarr.json", metadata)
     contrast = None if fitted is None or np.isnan(fitted.contrast) else float(fitted.contrast)
     work.finish(key, {"blocks": filled, "contrast": contrast})
 

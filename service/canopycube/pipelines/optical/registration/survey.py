@@ -12,6 +12,7 @@ from odc.geo.geobox import GeoBox
 
 from canopycube.errors import SceneError
 from canopycube.geo.blocks import window
+from canopycube.io.files import in_parallel
 from canopycube.pipelines.optical.reference import FOREST, OPEN, Labels, StagedReference
 from canopycube.pipelines.optical.registration.chips import CHIP, CHIPS, PIXEL_METRES, Chips, corners_within, read_chips
 from canopycube.pipelines.optical.scene_identity import scene_identity
@@ -59,7 +60,8 @@ class _Survey:
         self._work, self._place = work, place
         self._scenes = {scene.id: scene for scene in place.scenes.values()}
         self._ties_keys = {scene.id: ties_key(key) for key, scene in place.scenes.items()}
-        self._chips = {scene.id: work.read_record(key, Chips) for key, scene in place.scenes.items()}
+        chips = in_parallel(partial(work.read_record, kind=Chips), place.scenes, work.is_remote)
+        self._chips = dict(zip((scene.id for scene in place.scenes.values()), chips))
         self._spectra = cache(lambda name: texture_spectra(self._chips[name].values))
         self._ties = cache(self._measure)
         self._names = sorted(self._scenes, key=self._preference)
