@@ -27,10 +27,11 @@ from tests.benchmarks.cases.downloads import LOCAL_COPY, DataError, PublicFile
 from tests.benchmarks.cases.histories import SETS, load_histories
 from tests.benchmarks.cases.score import score
 from tests.benchmarks.cases.yardsticks import score_yardsticks
+from tests.benchmarks.replay import score_replays
 from tests.benchmarks.scored import BASELINE, CASES, frontier, mosaic, print_row, python
 from tests.cases import f1, stored
 
-FRESH_SEEDS = range(101, 106)
+FRESH_SEEDS = range(201, 204)
 MASK_CLOUD, MASK_SHADOW = 4, 0
 # The German Aerospace Center's chips, Apache-2.0.
 CLOUD_CHIPS = "dlr-eoc/ukis-csmask", "bcd8ea0ec73f588a8b58b334a92b85c96b00b6a2"
@@ -78,11 +79,11 @@ def seeds(bench):
 
 
 def yearly(bench):
-    bench.report(frontier("--seed 108 --years 2017 2018 2019 2020 --dates 3"), "f1", "loss_year", compare=False)
+    bench.report(frontier("--seed 208 --years 2017 2018 2019 2020 --dates 3"), "f1", "loss_year", compare=False)
 
 
 def split(bench):
-    case = frontier("--seed 107 --dates 8")
+    case = frontier("--seed 207 --dates 8")
     halves = [
         Epoch(name="early", start=dt.date(2019, 7, 1), end=dt.date(2019, 10, 7)),
         Epoch(name="late", start=dt.date(2019, 10, 8), end=dt.date(2019, 12, 31)),
@@ -94,11 +95,15 @@ def split(bench):
 
 def histories(bench):
     for name in SETS:
-        bench.report(mosaic(name), "f1", "kept", "false_gain", compare=False)
+        cube = bench.report(mosaic(name), "f1", "kept", "false_gain", compare=False)
         for yardstick, figures in score_yardsticks(load_histories(name)).items():
             for figure, value in figures.items():
                 if figure.endswith(("f1", "kept")):
                     print_row(name, f"{figure} of the yardstick {yardstick}", float(value))
+        if not np.isnat(load_histories(name).cleared).all():
+            for detector, figures in score_replays(mosaic(name), cube, load_histories(name)).items():
+                for figure, value in figures.items():
+                    print_row(name, f"replayed by {detector}: {figure}", float(value))
 
 
 def real(bench):
@@ -106,6 +111,23 @@ def real(bench):
     bench.report(CASES / "gewata", "cover")
     bench.report(CASES / "porto-velho", "cover", "share")
     bench.report(CASES / "prodes-pixels", "loss")
+
+
+def wrong_references(bench):
+    """Loss at Porto Velho under a reference that is partly wrong, over that under its own."""
+    case = CASES / "porto-velho"
+    with rasterio.open(case / "tree-cover.tif") as raster:
+        cover, grid, no_data = raster.read(1), GeoBox.from_rio(raster), raster.nodata
+    is_west = np.arange(cover.shape[1]) < cover.shape[1] // 2
+    spoiled = {
+        "the west half marked open": np.where(is_west & (cover <= 100), 10, cover),
+        "no open class": np.where(cover < 60, 80, cover),
+    }
+    clean = np.sum(stored(bench.run(case)).change.values == Change.LOSS)
+    for name, values in spoiled.items():
+        write_raster(file := bench.scratch / f"{name}.tif", values.astype("uint8"), grid, no_data)
+        loss = np.sum(stored(bench.run(case, f"reference.source={file}")).change.values == Change.LOSS)
+        print_row(case.name, f"loss with {name} / with its own reference", float(loss / clean))
 
 
 def given_labels(bench):
@@ -154,8 +176,11 @@ def clouds(bench):
             print_row(f"{name} mask", f"{kind}_f1", float(f1((likelihood >= 50) & (likelihood <= 100), mask == code)))
 
 
+OF_LOCAL_IMAGES = real, wrong_references, given_labels
+
+
 def main():
-    parts = {part.__name__: part for part in (histories, real, given_labels, clouds, seeds, yearly, split)}
+    parts = {part.__name__: part for part in (histories, *OF_LOCAL_IMAGES, clouds, seeds, yearly, split)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--compare", action="store_true")
@@ -166,7 +191,7 @@ def main():
     print_row("case", "figure", "default", *(("paper preset", "baseline.py") if arguments.compare else ()))
     with local_cluster(2) as client, tempfile.TemporaryDirectory() as scratch:
         for name in arguments.parts or parts:
-            if parts[name] in (real, given_labels) and not CASES.is_dir():
+            if parts[name] in OF_LOCAL_IMAGES and not CASES.is_dir():
                 print_row(name, "left out: its images have no public source, and there is no local copy")
                 continue
             try:

@@ -41,6 +41,9 @@ def test_a_stored_cube_takes_a_new_version_and_stays_open_to_icechunk_1(tmp_path
     assert json.loads(FINGERPRINTS.read_text()).items() < fingerprints(cube).items()
     assert np.any(stored(cube).forest_likelihood != stored(cube, "v2").forest_likelihood)
     assert is_specification_1(cube)
+    assert "forest_kind" in canopycube.open(cube) and "forest_kind" not in canopycube.open(cube, "v2")
+    assert "The method changed" in printed("diff", cube, 2, 3)
+    assert "The method changed" not in printed("diff", cube, 1, 2)
 
 
 def test_a_new_cube_is_open_to_icechunk_1(case_cube):

@@ -94,6 +94,8 @@ def diff(
         print_json(found)
         return
     tags = found["before"], found["after"]
+    if found["method_changed"]:
+        print("The method changed between these versions, so areas can differ where the land did not.\n")
     for kind in ("settings", "software", "references"):
         if found[kind]:
             print_table(

@@ -15,6 +15,7 @@ def compare_versions(location: str, before: VersionChoice, after: VersionChoice)
     -------
     dict
         `settings`, `software` and `references` list each `key` that differs, with its value `before` and `after`.
+        `method_changed` tells whether other code decided the values.
         `scenes` has the ids that were `added`, `removed`, `replaced` under the same name, and newly `skipped`.
         `hectares` lists every class of every epoch and period, with its `difference`. None stands for absent.
     """
@@ -25,6 +26,7 @@ def compare_versions(location: str, before: VersionChoice, after: VersionChoice)
         "after": new["version"],
         "settings": _differing(_settings(old), _settings(new)),
         "software": _differing(_software(old), _software(new)),
+        "method_changed": old.get("algorithm") != new.get("algorithm"),
         "references": _differing(_references(old, shared_epochs), _references(new, shared_epochs)),
         "scenes": _scenes(old, new),
         "hectares": list(_hectares(old, new)),

@@ -19,19 +19,25 @@ _FEWEST_FOREST_PIXELS = 20
 # COLD needs some years to fit its first model.
 _COLD_SHORTEST = np.timedelta64(2000, "D")
 _COLD_CLOUD = 4
+# pyxccd counts days from here, and is given no blue band.
+DAY_ZERO = np.datetime64("0000-12-31")
+_GREEN, SWIR1 = 0, 3
 
 
 def score_yardsticks(histories):
     """The figures of each detector that can run on this set, by its name."""
-    counts = histories.reflectance
-    series = np.where(((counts == FILL) | (counts > 10_000)).any(axis=2, keepdims=True), np.nan, counts)
-    found = {"rule": _rule(series, histories.dates, histories.truth)}
+    found = {"rule": _rule(_series(histories), histories.dates, histories.truth)}
     if np.ptp(histories.dates) > _COLD_SHORTEST and find_spec("pyxccd"):
-        found["COLD"] = _cold(series, histories.dates)
+        found["COLD"] = _cold(histories)
     return {
         name: against_histories(histories.truth, histories.cleared, ~np.isnat(loss_by), loss_by, forest)
         for name, (forest, loss_by) in found.items()
     }
+
+
+def _series(histories):
+    counts = histories.reflectance
+    return np.where(((counts == FILL) | (counts > 10_000)).any(axis=2, keepdims=True), np.nan, counts)
 
 
 def _rule(series, dates, truth):
@@ -81,18 +87,23 @@ def _follow(openness, dates):
     return level < _OPEN_AT_LAST, NO_DAY
 
 
-def _cold(series, dates):
+def pyxccd_inputs(histories):
+    """Each pixel's days, bands from green on, and quality; and the options that pyxccd advises for Landsat."""
+    ordinals = (histories.dates - DAY_ZERO).astype("int64")
+    options = {"lam": 20, "tmask_b1_index": _GREEN + 1, "tmask_b2_index": SWIR1 + 1}
+    for bands in _series(histories)[..., 1:]:
+        quality = np.where((bands > 0).all(axis=1), 0, _COLD_CLOUD)
+        yield (ordinals, np.nan_to_num(bands).astype("int64"), quality), options
+
+
+def _cold(histories):
     """With its defaults, and three more years to start on. A loss is the first sure break that brightens SWIR1."""
     from pyxccd import cold_detect_flex
 
-    day_zero, earliest = np.datetime64("0000-12-31"), np.datetime64(f"{FIRST_YEAR + 1}-01-01")
-    ordinals, loss_by = (dates - day_zero).astype("int64"), []
-    green, swir1 = 0, 3
-    for bands in series[..., 1:]:
-        quality = np.where((bands > 0).all(axis=1), 0, _COLD_CLOUD)
-        counts = np.nan_to_num(bands).astype("int64")
-        parts = cold_detect_flex(ordinals, counts, quality, lam=20, tmask_b1_index=green + 1, tmask_b2_index=swir1 + 1)
-        breaks = (part for part in parts if part["change_prob"] == 100 and part["magnitude"][swir1] > 0)
-        days = (day_zero + int(part["t_break"]) for part in breaks)
+    earliest, loss_by = np.datetime64(f"{FIRST_YEAR + 1}-01-01"), []
+    for arguments, options in pyxccd_inputs(histories):
+        parts = cold_detect_flex(*arguments, **options)
+        breaks = (part for part in parts if part["change_prob"] == 100 and part["magnitude"][SWIR1] > 0)
+        days = (DAY_ZERO + int(part["t_break"]) for part in breaks)
         loss_by.append(next((day for day in days if day >= earliest), NO_DAY))
     return np.isnat(np.array(loss_by)), np.array(loss_by)
