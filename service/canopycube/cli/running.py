@@ -139,15 +139,16 @@ def print_result(result: Result) -> None:
 
 
 def run_job(job: Job, scheduler: str | None, workers: int | None) -> Result:
+    """Run a job with progress and warnings on standard error."""
     from canopycube.engine.template import loading_libraries
 
     with loading_libraries():
         from canopycube.cli.progress import TerminalProgress
-        from canopycube.engine.running import run as run_job
+        from canopycube.engine.running import run as run_on_dask
 
     try:
         with TerminalProgress() as progress:
-            result = run_job(job, scheduler=scheduler, workers=workers, progress=progress)
+            result = run_on_dask(job, scheduler=scheduler, workers=workers, progress=progress)
     except KeyboardInterrupt:
         print("Stopped. Finished work is kept, and the same command carries on from it.", file=sys.stderr)
         raise
@@ -218,7 +219,8 @@ def _size(count: float) -> str:
     ('262 MB', '6.5 TB')
     """
     if count < 1e9:
-        return f"{count / 1e6:,.{0 if count >= 1e7 else 1}f} MB"
+        decimals = 0 if count >= 1e7 else 1
+        return f"{count / 1e6:,.{decimals}f} MB"
     return f"{count / 1e9:,.1f} GB" if count < 1e12 else f"{count / 1e12:,.1f} TB"
 
 
@@ -241,6 +243,7 @@ def _print_reference(reference: dict[str, Any]) -> None:
 
 
 def _some(items: list[str], separator: str, limit: int) -> str:
+    """Join the first `limit` items, and count the rest."""
     more = [f"and {len(items) - limit:,} more (--json lists all)"] if len(items) > limit else []
     return separator.join([*items[:limit], *more])
 
