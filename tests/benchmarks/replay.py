@@ -15,6 +15,7 @@ import zarr
 from pyproj import Transformer
 
 import canopycube
+from canopycube.analysis.windows import grid_of
 from canopycube.job.method import ChangeSettings
 from canopycube.pipelines.optical.windows import halo_of
 from canopycube.work.store import WorkStore
@@ -89,7 +90,7 @@ def _note(raised, today, stands, is_confirmed):
 def _stored_views(case, cube):
     """The dates, votes and contrast of each view at the points of a mosaic, which is one block; and their prior."""
     opened, work = canopycube.open(cube), Path(f"{cube}.work")
-    points, grid = Points.of_table(case / "history-points.csv", "truth"), opened.odc.geobox
+    points, grid = Points.of_table(case / "history-points.csv", "truth"), grid_of(opened)
     x, y = Transformer.from_crs(points.crs, grid.crs.wkt, always_xy=True).transform(points.x, points.y)
     cols, rows = (axis.astype(int) + halo_of(grid) for axis in ~grid.transform * (x, y))
     dates, votes, contrast = [], [], []
