@@ -50,6 +50,7 @@ from tests.sources.samples import OLI, write_product
 
 BASIN, QUARTER, SIXTEENTH = [12, -5.5, 29, 4], [12, -5.5, 20.5, -0.75], [12, -5.5, 16.25, -3.125]
 SCENES, YEARS = 20_000, (2014, 2017, 2020, 2023)
+THREADS = 100, 1000
 # Assumed: the seconds of a request within one cloud region, and US dollars.
 LATENCY = 0.02
 CORE_HOUR, MILLION_READS, MILLION_WRITES, GB_MONTH = 0.05, 0.45, 5.5, 0.02
@@ -92,7 +93,7 @@ def planning(folder):
     cost = Bench(sys.executable, 1, 0, None).measure("-m", "canopycube", "plan", job_file, "--no-probe")
     print(f"canopycube plan: {cost.seconds:.1f} s, {cost.peak_mb:.0f} MB")
     plan = make_plan(canopycube.load_job(job_file))
-    for workers in (100, 1000):
+    for workers in THREADS:
         found = describe(plan, _in_one_region(plan), workers)
         dollars = {
             "cores": workers * found["wall_seconds"] / 3600 * CORE_HOUR,
@@ -147,7 +148,7 @@ def cluster(folder):
     """How busy the dispatcher keeps many threads, with tasks that sleep for as long as `plan` expects them to take."""
     job_file = write_job(folder, folder.as_posix())
     print_row("Threads", "Tasks", "Seconds", "Tasks a second", "Busy")
-    for threads in (100, 1000):
+    for threads in THREADS:
         job = canopycube.load_job(job_file, [f"region={SIXTEENTH}", f"output={folder}/cube-{threads}"])
         plan = make_plan(job)
         conditions = _in_one_region(plan)

@@ -27,6 +27,8 @@ from canopycube.work.code import code_of_release
 from canopycube.work.tasks import HOUSEKEEPING, Task
 
 _SENT_PER_THREAD = 3
+# Workers start on the first tasks while the rest are packed, and dask warns of a graph over 10 MB.
+_GRAPH_BYTES = 2 * 2**20
 _RESUBMISSIONS = 2
 _POLL_SECONDS = 1.0
 _NO_WORKERS_SECONDS = 30
@@ -139,14 +141,20 @@ class _Dispatcher:
 
     def _send(self) -> None:
         room = _SENT_PER_THREAD * max(self._threads, 2) - len(self._sent)
-        batch: list[int] = []
-        while len(batch) < room and (position := self._next_ready()) is not None:
+        batch: dict[int, bytes] = {}
+        size = 0
+        while room > 0 and (position := self._next_ready()) is not None:
             if self._is_in_vain(position):
                 self._leave_out(position)
             elif self._tasks[position].call is None:
                 self._complete(position)
             else:
-                batch.append(position)
+                batch[position] = cloudpickle.dumps(self._tasks[position].call)
+                size += len(batch[position])
+                room -= 1
+            if size > _GRAPH_BYTES:
+                self._submit(batch)
+                batch, size = {}, 0
         if batch:
             self._submit(batch)
 
@@ -162,12 +170,12 @@ class _Dispatcher:
         related = (position, *self._tasks[position].after) if self._damaged else ()
         return any(other in self._left_out or self._tasks[other].scene in self._damaged for other in related)
 
-    def _submit(self, batch: list[int]) -> None:
+    def _submit(self, batch: dict[int, bytes]) -> None:
         """As one graph, and as bytes, which the scheduler passes on without unpacking. Both spare its one thread."""
         names = (self._tasks[position].stage.replace(" ", "_") for position in batch)
         keys = [f"{name}-{self._run}{position:08x}{self._deaths[position]}" for name, position in zip(names, batch)]
-        calls = [cloudpickle.dumps(self._tasks[position].call) for position in batch]
-        futures = self._client.map(on_worker, calls, [code_of_release()] * len(batch), key=keys, priority=-batch[0])
+        calls = list(batch.values())
+        futures = self._client.map(on_worker, calls, [code_of_release()] * len(batch), key=keys, priority=-min(batch))
         for position, future in zip(batch, futures):
             self._sent[position] = future
             future.add_done_callback(lambda _, position=position: self._arrivals.put(position))

@@ -32,6 +32,8 @@ _PUBLISH_SECONDS_PER_VIEW, _PUBLISH_SECONDS_PER_MAP = 0.005, 0.04
 _TASKS_PER_SECOND = 250
 # Round trips to the work store and the cube before the first task and after the last, one after another.
 _CLIENT_TRIPS = 150
+# A task overlaps the round trips of so many blocks.
+BLOCKS_AT_ONCE = 3
 
 # Bytes for each pixel of a view and of a map, packed.
 _VIEW_BYTES = 5.0
@@ -104,7 +106,7 @@ def optical_steps(plan: Plan, load: Workload) -> Iterator[Step]:
         bytes_fetched=load.bytes_read[load.is_remote].sum(),
         requests=load.requests[load.is_remote].sum(),
         source_trips=4 * load.parts[load.is_remote].sum(),
-        store_trips=3 * scenes + 3 * parts + views / 8,
+        store_trips=scenes + 3 * parts,
         reads=8 * scenes + parts,
         writes=2 * scenes + 3 * parts + 2 * views,
         bytes_kept=scenes * _SCENE_BYTES + pixels * _VIEW_BYTES,
@@ -113,7 +115,7 @@ def optical_steps(plan: Plan, load: Workload) -> Iterator[Step]:
         "composite",
         tiles * epochs,
         views * _COMPOSITE_SECONDS_PER_VIEW + maps * _COMPOSITE_SECONDS_PER_MAP,
-        store_trips=5 * maps,
+        store_trips=2 * tiles * epochs + 4 * maps / BLOCKS_AT_ONCE,
         reads=2.5 * views,
         writes=3 * maps,
         bytes_kept=map_pixels * _COMPOSITE_BYTES,
@@ -131,7 +133,7 @@ def optical_steps(plan: Plan, load: Workload) -> Iterator[Step]:
         "change",
         tiles,
         views * _CHANGE_SECONDS_PER_VIEW + maps * _CHANGE_SECONDS_PER_MAP,
-        store_trips=maps + 4 * len(plan.blocks),
+        store_trips=2 * tiles + (maps + 3 * len(plan.blocks)) / BLOCKS_AT_ONCE,
         reads=1.5 * views + 2 * maps,
         writes=3 * len(plan.blocks),
         bytes_kept=map_pixels * _CHANGE_BYTES,
@@ -140,7 +142,7 @@ def optical_steps(plan: Plan, load: Workload) -> Iterator[Step]:
         "publish",
         tiles + math.ceil(len(plan.blocks) / 15),
         views * _PUBLISH_SECONDS_PER_VIEW + maps * _PUBLISH_SECONDS_PER_MAP,
-        store_trips=3 * maps + 4 * len(plan.blocks) + views / 8,
+        store_trips=(3 * maps + 4 * len(plan.blocks) + views / 8) / BLOCKS_AT_ONCE,
         reads=2 * views + 2 * maps,
         writes=views + _LAYERS * maps,
         bytes_passing=map_pixels * _THUMBNAIL_BYTES,

@@ -11,7 +11,8 @@ from canopycube.geo.blocks import tiles_of
 from canopycube.geo.geometry import area_km2
 from canopycube.geo.modis_tiles import modis_tiles
 from canopycube.geo.sinusoidal import SINUSOIDAL
-from canopycube.planning.costs import core_seconds, optical_steps, wall_seconds
+from canopycube.io.storage import is_url
+from canopycube.planning.costs import BLOCKS_AT_ONCE, core_seconds, optical_steps, wall_seconds
 from canopycube.planning.modis_estimates import modis_step, task_memory_bytes
 from canopycube.planning.plan import Plan
 from canopycube.planning.probing import Conditions, assumed_conditions, is_remote
@@ -25,16 +26,20 @@ _WORKER_BYTES = 410e6
 _BYTES_PER_VIEW = 0.5e6
 _BYTES_PER_RANKED_VIEW = 1.5e6
 _BYTES_PER_EPOCH = 3e6
+# With a work store in a bucket, a task has more blocks in hand.
+_OTHER_BLOCKS_BYTES = 150e6
 # What is fetched ahead for each block of a remote scene, and what GDAL keeps decoded for each block of any.
 _FETCHED_BYTES_PER_BLOCK = 3e6
 _DECODED_BYTES_PER_BLOCK, _MOST_DECODED_BYTES = 4e6, 100e6
 
 
 def worker_memory_bytes(plan: Plan) -> int:
-    """The peak of one single-threaded worker. A task holds one block at a time, so the tile hardly matters."""
+    """The peak of one single-threaded worker. A task holds only a few blocks at a time, so the tile hardly matters."""
     views = [_views(plan, name) for name in plan.scenes]
     following = np.sum(views, axis=0).max() * _BYTES_PER_VIEW + len(views) * _BYTES_PER_EPOCH
     ranking = np.max(views) * _BYTES_PER_RANKED_VIEW if plan.job.composite.rule == "closest" else 0
+    if is_url(plan.job.work_location):
+        following, ranking = BLOCKS_AT_ONCE * following + _OTHER_BLOCKS_BYTES, BLOCKS_AT_ONCE * ranking
     blocks = max(map(len, plan.coverage.values()), default=0)
     reading = min(blocks * _DECODED_BYTES_PER_BLOCK, _MOST_DECODED_BYTES)
     if any(is_remote(scene) for _, scene in plan.all_scenes()):
