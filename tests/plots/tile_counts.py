@@ -62,7 +62,7 @@ def counting_tiles():
         counted |= tiles_in(name, top, left, bottom - 1, right - 1)
         return decode(reader, index, box, *rest)
 
-    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None, "set_as_default": False}
+    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0", "set_as_default": False}
     with (
         patch.object(view, "read_cropped", reading_for_the_map),
         patch.object(SceneReader, "_decode", counting),
