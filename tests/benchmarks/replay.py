@@ -117,7 +117,7 @@ def _replay_sccd(histories):
             state = sccd_detect_flex(*(values[: last + 1] for values in arguments), **options)
             breaks = (part for part in state.rec_cg if part["magnitude"][SWIR1] > 0)
             is_broken = any(DAY_ZERO + int(part["t_break"]) >= earliest for part in breaks)
-            is_anomalous = len(state.nrt_model) > 0 and state.nrt_model["anomaly_conse"][0] > 0
+            is_anomalous = np.size(state.nrt_model) > 0 and np.any(state.nrt_model["anomaly_conse"])
             _note(own, histories.dates[last], np.array([is_broken or is_anomalous]), np.array([is_broken]))
             if is_broken:
                 break
