@@ -14,6 +14,7 @@ from canopycube.errors import CanopyCubeError, InputError, UnreachableError
 from canopycube.io.outputs import delivered
 from canopycube.io.retry import persist
 from canopycube.io.storage import filesystem
+from canopycube.work.store import WorkMissingError, WorkStore
 from tests.cases import command
 from tests.engine.small import assert_same, run
 
@@ -61,6 +62,13 @@ def test_a_bug_is_not_taken_for_an_outage(error):
     with pytest.raises(type(error)) as raised:
         persist(failing(error))
     assert raised.value is error
+
+
+def test_an_emptied_result_in_a_bucket_counts_as_missing(s3):
+    work = WorkStore(f"{s3}/work")
+    work.write_bytes("done/model/a", b"")
+    with pytest.raises(WorkMissingError):
+        work.note("model/a")
 
 
 def test_a_folder_in_a_bucket_is_replaced_only_by_one_that_arrived(s3, monkeypatch):

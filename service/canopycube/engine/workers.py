@@ -52,7 +52,7 @@ class Needs:
     def of_client(cls, work: WorkStore, output: str, inputs: list[Input]) -> Self:
         """The cube's repository must exist. Inputs that the client cannot find either say nothing about a worker."""
         probe = f"probe/{digest(uuid.uuid4())}"
-        persist(partial(work.write_bytes, probe, b""))
+        persist(partial(work.write_bytes, probe, b"probe"))
         present = tuple(compress(inputs, in_parallel(lambda item: persist(partial(_can_read, item)), inputs)))
         return cls(software(), bool(S3().endpoint), work, probe, output, present, network.held_tokens())
 

@@ -3,6 +3,7 @@
 A key is `kind/hash`. Its result is finished once `done/kind/hash` exists, which is written last.
 """
 
+import errno
 import json
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -103,6 +104,11 @@ class WorkStore:
             return fs.cat_file(path, start=0)
         except FileNotFoundError:
             raise WorkMissingError("/".join(key.removeprefix("done/").split("/")[:2])) from None
+        except OSError as error:
+            # S3 refuses every range of an empty file.
+            if error.errno != errno.EINVAL:
+                raise
+            return fs.cat_file(path)
 
     def write_bytes(self, key: str, content: bytes) -> None:
         write_whole(f"{self.location}/{key}", content)
