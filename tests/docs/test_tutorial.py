@@ -55,7 +55,8 @@ class Reader:
     def _visit(self, command):
         with subprocess.Popen(["sh", "-c", f"exec {command}"], stdout=subprocess.PIPE, **self._options()) as server:
             try:
-                address = re.search(r"http://127\.0\.0\.1:\S+", server.stdout.readline())
+                addresses = (re.search(r"http://127\.0\.0\.1:\S+", line) for line in server.stdout)
+                address = next(filter(None, addresses), None)
                 assert address, f"{command} gave no address"
                 assert "<html" in httpx.get(address[0], timeout=60).text
             finally:
