@@ -64,8 +64,9 @@ def test_a_bug_is_not_taken_for_an_outage(error):
     assert raised.value is error
 
 
-def test_an_emptied_result_in_a_bucket_counts_as_missing(s3):
-    work = WorkStore(f"{s3}/work")
+@pytest.mark.parametrize("store", ["s3", "azure"])
+def test_an_emptied_result_in_a_bucket_counts_as_missing(request, store):
+    work = WorkStore(f"{request.getfixturevalue(store)}/work")
     work.write_bytes("done/model/a", b"")
     with pytest.raises(WorkMissingError):
         work.note("model/a")
@@ -131,7 +132,7 @@ def test_a_disk_that_really_fills_up(fresh_job, small, tmp_path):
     if not shutil.which("unshare") or subprocess.run(["unshare", "-rm", "true"], capture_output=True).returncode:
         pytest.skip("needs a private mount namespace")
     (disk := tmp_path / "disk").mkdir()
-    arguments = "8m", disk, sys.executable, fresh_job, tmp_path / "kept"
+    arguments = "3m", disk, sys.executable, fresh_job, tmp_path / "kept"
     ended = subprocess.run(["unshare", "-rm", "sh", "-c", _ON_A_SMALL_DISK, "sh", *arguments], capture_output=True)
     if ended.returncode == 77:
         pytest.skip("may not mount a small disk")

@@ -3,7 +3,6 @@
 A key is `kind/hash`. Its result is finished once `done/kind/hash` exists, which is written last.
 """
 
-import errno
 import json
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -16,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from canopycube.errors import CanopyCubeError
+from canopycube.io.failures import http_status
 from canopycube.io.files import in_parallel
 from canopycube.io.storage import filesystem, is_url, write_whole
 from canopycube.work.chunks import array_metadata, chunk_name, decode, encode
@@ -104,11 +104,11 @@ class WorkStore:
             return fs.cat_file(path, start=0)
         except FileNotFoundError:
             raise WorkMissingError("/".join(key.removeprefix("done/").split("/")[:2])) from None
-        except OSError as error:
-            # S3 refuses every range of an empty file.
-            if error.errno != errno.EINVAL:
+        except Exception as error:
+            # A bucket refuses every range of an empty file.
+            if 416 not in (http_status(error), http_status(error.__cause__ or error)):
                 raise
-            return fs.cat_file(path)
+            return b""
 
     def write_bytes(self, key: str, content: bytes) -> None:
         write_whole(f"{self.location}/{key}", content)
