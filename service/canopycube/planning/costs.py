@@ -18,7 +18,7 @@ from canopycube.planning.workload import Workload
 # Seconds of one core. A view is one scene's part of one block, and a map is one epoch of one block.
 _START_SECONDS = 3.0
 _CLIENT_SECONDS_PER_WRITE = 2e-5
-_SECONDS_PER_TASK = 0.01
+_SECONDS_PER_TASK, _SECONDS_PER_REQUEST = 0.01, 0.002
 _CHIP_SECONDS = 0.015
 _OVERLAP_SECONDS = 0.1
 _FIT_SECONDS = 0.23
@@ -151,7 +151,8 @@ def optical_steps(plan: Plan, load: Workload) -> Iterator[Step]:
 
 
 def core_seconds(step: Step, conditions: Conditions) -> float:
-    return (step.core_seconds + step.tasks * _SECONDS_PER_TASK) * conditions.slowness
+    overhead = step.tasks * _SECONDS_PER_TASK + step.requests * _SECONDS_PER_REQUEST
+    return (step.core_seconds + overhead) * conditions.slowness
 
 
 def worker_seconds(step: Step, conditions: Conditions) -> float:

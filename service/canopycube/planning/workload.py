@@ -20,7 +20,7 @@ _PATCHES, _CHIPS, _OVERLAP_CHIPS = 48, 8, 32
 _PATCH_KM = 112 * 0.03
 _PART = 8
 _MATCHED_IN_PLACE = 3
-_HEAD_BYTES, _REQUEST_BYTES = 32 * 2**10, 2 * 2**20
+_HEAD_BYTES, _REQUEST_BYTES, _BATCH_BYTES = 32 * 2**10, 2 * 2**20, 32 * 2**20
 
 
 @dataclass(frozen=True)
@@ -65,10 +65,11 @@ def workload_of(plan: Plan, files: dict[str, Files]) -> Workload:
     patches = sampled + is_registered * scattered(_CHIPS) / np.maximum(layers - 1, 1)
     patches += 2 * overlaps * scattered(_OVERLAP_CHIPS)
     openings = layers * (parts + 2 * overlaps) + 2 * is_registered
-    # A request takes a row of tiles of one file, or several rows where it takes all of each.
-    rows = layers * (np.sqrt(viewed * parts) / tile_km + patches / (tile_km * (_PATCH_KM + tile_km)))
-    is_all_read = (parts == 1) & (touched > 0.9 * whole)
     payload = density * (viewed + patches)
+    # A request takes a row of tiles of one file; or several rows, where all of a scene is asked for at once.
+    apart = patches - sampled + scattered(_PATCHES)
+    rows = layers * (np.sqrt(viewed * parts) / tile_km + apart / (tile_km * (_PATCH_KM + tile_km)))
+    is_all_read = (touched > 0.9 * whole) & (density * whole < _BATCH_BYTES)
     in_runs = layers + payload / _REQUEST_BYTES + is_registered * _CHIPS / 2
     blocks = np.array([len(plan.coverage[scene.id]) for scene in scenes], float)
     if shapely.get_num_geometries(plan.region) == 1:
