@@ -2,7 +2,8 @@
 
 F forest, O open, f faintly open, W water, d dark enough for shaded forest or a hazy lake,
 g a field in the rains, which looks like forest, x unflagged cloud in the rains,
-t open by the trees alone, c suspect cloud that looks open, - hidden by cloud.
+m mixed but mostly forest, t open by the trees alone, c suspect cloud that looks open,
+s suspect shade that looks like forest, - hidden by cloud.
 """
 
 import numpy as np
@@ -20,14 +21,16 @@ VOTES = {
     "O": (votes.CLEAR, 0, 15),
     "f": (votes.CLEAR, 100, 5.5),
     "t": (votes.CLEAR, 0, 2),
+    "m": (votes.CLEAR, 70, 3.5),
     "g": (votes.CLEAR, 100, 1),
     "x": (votes.CLEAR, 0, 10),
     "W": (votes.CLEAR, votes.WATER, -2),
     "d": (votes.CLEAR, 100, -2),
     "c": (votes.SUSPECT, 0, 9),
+    "s": (votes.SUSPECT, 100, 0),
     "-": (votes.HIDDEN, 0, 0),
 }
-SPECTRA = dict.fromkeys("Ffg", spectra.FOREST) | {
+SPECTRA = dict.fromkeys("Ffgm", spectra.FOREST) | {
     "W": [500, 800, 900, 500, 90, 50],
     "d": [210, 350, 260, 1070, 570, 280],
 }
@@ -221,3 +224,13 @@ def test_one_view_of_loss_beside_cloud_is_unobserved_unless_it_goes_on_into_the_
 
 def test_the_trees_alone_clear_nothing_that_lies_within_the_forest():
     assert traced("FFF t")[0] == "F"
+
+
+@pytest.mark.parametrize("prior", [-1, 0, 1])
+def test_a_mixed_pixel_goes_by_its_majority_whatever_the_reference_says(prior):
+    assert traced("mmm OOO", prior=prior)[0] == "L"
+    assert traced("OOO mmm", prior=prior, years_apart=6)[0] == "G"
+
+
+def test_a_suspect_view_withdraws_no_alert():
+    assert [pixel(letters)["alert_status"] for letters in ("FFF Os", "FFF OF")] == [ledger.PROVISIONAL, 0]

@@ -104,13 +104,13 @@ def interpret(
     """Screen and classify normalized bands. Pixels under certain cloud or shadow are not classified."""
     screening = clouds.screen(bands, flags, model.sky, buffer=buffer, pixel_metres=pixel_metres)
     used = len(model.forest.deviance)
-    features = forest.forest_features(
-        bands, model.mode, paper=used == len(forest.PAPER_FEATURES), pixel_metres=pixel_metres
-    )
+    is_paper = used == len(forest.PAPER_FEATURES)
+    features = forest.forest_features(bands, model.mode, paper=is_paper, pixel_metres=pixel_metres)
     likelihood = trees.predict(model.forest, features[:used], (screening.quality > clouds.HIGH) & ~screening.water)
     hundredths = _of_usable(bands, screening, model.scale)
     is_canopy = (features[forest.DISTANCE] < CLUSTER) & (hundredths < 100 * OPEN)
-    own_openness = settle_edges(hundredths, likelihood, pixel_metres)
+    # The paper's trees have the last word, on edges too.
+    own_openness = settle_edges(hundredths, likelihood.copy() if is_paper else likelihood, pixel_metres)
     return View(screening, likelihood, own_openness, is_canopy & (likelihood < 50 - MIXED_RANGE))
 
 

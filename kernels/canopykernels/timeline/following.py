@@ -195,13 +195,18 @@ def _evidence(views: NDArray, view: int, level: float, allowance: float) -> floa
     excess = min(views[view, _OPENNESS] - max(level, _SHADE) - allowance, _STARK)
     if views[view, _IS_WATER]:
         excess = _FLOODED
-    elif abs(views[view, _LIKELIHOOD] - 50) <= MIXED_RANGE and views[view, _OPENNESS] < OPEN:
+    elif _is_mixed(views, view):
         excess = _MIXED * (50 - views[view, _LIKELIHOOD]) / MIXED_RANGE
     elif views[view, _LIKELIHOOD] < 50:
         excess = max(excess, _OPEN_BY_TREES if views[view, _OPENNESS] > _SHADE else 0.0)
     elif views[view, _OPENNESS] < OPEN:
         excess = min(excess, 0.0)
     return views[view, _WEIGHT] * excess
+
+
+@inlined
+def _is_mixed(views: NDArray, view: int) -> bool:
+    return abs(views[view, _LIKELIHOOD] - 50) <= MIXED_RANGE and views[view, _OPENNESS] < OPEN
 
 
 @inlined
@@ -248,8 +253,11 @@ def _next_clearing(
 def _is_followed_up(
     views: NDArray, view: int, count: int, level: float, allowance: float, regrowth_days: float
 ) -> bool:
-    """Whether a later view can confirm or refute this one. Forest that may have grown back since cannot."""
-    if view == count - 1:
+    """Whether later views can confirm or refute this one. A suspect view cannot, nor forest that may have regrown."""
+    weight = 0.0
+    for later in range(view + 1, min(view + 4, count)):
+        weight += views[later, _WEIGHT]
+    if weight < ENOUGH / CLEAR:
         return False
     is_soon = views[view + 1, _DAY] - views[view, _DAY] < max(regrowth_days, _YEAR)
     return is_soon or _evidence(views, view + 1, level, allowance) > 0
@@ -317,6 +325,9 @@ def _began_as_forest(views: NDArray, first: int, count: int, prior: int, regrowt
         return False
     # Whether a canopy that was cleared is a loss goes by the images, and not by the reference's idea of a fallow.
     weight, openness, likelihood, is_all_green = _means(views, 0, stop, first < count)
+    if first == count and likelihood < _MAJORITY <= _means(views, 0, stop, True)[2]:
+        # A canopy that never changes, and that only the reference doubts, goes by all of its views.
+        likelihood = _means(views, 0, count, False)[2]
     shift = max(prior, 0) if first < count and weight < 2 else prior
     if likelihood < (50 if stop == 1 else _MAJORITY) or openness >= OPEN + _PRIOR_SHIFT * shift:
         return False
@@ -366,7 +377,10 @@ def _means(views: NDArray, start: int, stop: int, fallow_is_forest: bool) -> tup
         has_green |= views[view, _IS_GREEN] > 0
         if is_all_green or not views[view, _IS_GREEN]:
             weight += views[view, _WEIGHT]
-            openness += views[view, _WEIGHT] * min(max(views[view, _OPENNESS], _SHADE), _ALLOWANCE + _STARK)
+            # A mixed pixel goes by the majority of its likelihoods, if there is one, and so counts here as canopy.
+            goes_by_majority = stop - start > 1 and _is_mixed(views, view)
+            most = _CLOSED - _LEVEL_ERROR / 2 if goes_by_majority else _ALLOWANCE + _STARK
+            openness += views[view, _WEIGHT] * min(max(views[view, _OPENNESS], _SHADE), most)
             if fallow_is_forest or not views[view, _IS_FALLOW]:
                 likelihood += views[view, _WEIGHT] * views[view, _LIKELIHOOD]
     return weight, openness / weight, likelihood / weight, is_all_green and has_green

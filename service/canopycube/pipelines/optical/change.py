@@ -25,7 +25,7 @@ from canopycube.work.days import day_number, year_of
 from canopycube.work.keys import digest, make_key
 from canopycube.work.store import Layers, WorkStore
 from canopycube.work.tasks import TaskList
-from canopykernels.timeline.change import ChangeModel, WeightedModels
+from canopykernels.timeline.change import LIKELIHOOD, ChangeModel, WeightedModels
 from canopykernels.timeline.degradation import trace_degradation
 from canopykernels.timeline.following import Course, follow
 from canopykernels.timeline.history import book_course
@@ -135,8 +135,9 @@ def _store_history(
     layers["loss_year"] = year_of(layers["loss_by"])
     if degradation := settings.degradation:
         epochs = len(history.composites)
+        state_in = partial(_forest_by_both, states, layers)
         periods = trace_degradation(
-            states, epochs, endmembers_of(degradation), degradation.soil_change / 100, metres_of(settings.grid)
+            state_in, epochs, endmembers_of(degradation), degradation.soil_change / 100, metres_of(settings.grid)
         )
         layers |= {f"degradation@{period}": classes for period, classes in enumerate(periods)}
     work.write_layers(history.key, layers | states.passed_on)
@@ -146,6 +147,13 @@ def _store_history(
 def history_layers(key: str, work: WorkStore) -> Iterator[Layers]:
     """Yield a history as the cube holds it."""
     yield work.read_layers(key)
+
+
+def _forest_by_both(states: "_States", history: Layers, epoch: int) -> NDArray[np.int16]:
+    """An epoch's state, as forest only where the whole record agrees. A green field that browns is not degraded."""
+    state = states(epoch).copy()
+    np.minimum(state[LIKELIHOOD], history[f"forest_likelihood@{epoch}"], out=state[LIKELIHOOD])
+    return state
 
 
 def _weight(grid: GeoBox, block: Block, cells: list[Cell]) -> NDArray[np.float32]:
