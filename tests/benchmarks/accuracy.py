@@ -31,7 +31,7 @@ from tests.benchmarks.replay import score_replays
 from tests.benchmarks.scored import BASELINE, CASES, frontier, mosaic, print_row, python
 from tests.cases import f1, stored
 
-FRESH_SEEDS = range(201, 204)
+FRESH_SEEDS = range(301, 304)
 MASK_CLOUD, MASK_SHADOW = 4, 0
 # The German Aerospace Center's chips, Apache-2.0.
 CLOUD_CHIPS = "dlr-eoc/ukis-csmask", "bcd8ea0ec73f588a8b58b334a92b85c96b00b6a2"
@@ -79,11 +79,11 @@ def seeds(bench):
 
 
 def yearly(bench):
-    bench.report(frontier("--seed 208 --years 2017 2018 2019 2020 --dates 3"), "f1", "loss_year", compare=False)
+    bench.report(frontier("--seed 308 --years 2017 2018 2019 2020 --dates 3"), "f1", "loss_year", compare=False)
 
 
 def split(bench):
-    case = frontier("--seed 207 --dates 8")
+    case = frontier("--seed 307 --dates 8")
     halves = [
         Epoch(name="early", start=dt.date(2019, 7, 1), end=dt.date(2019, 10, 7)),
         Epoch(name="late", start=dt.date(2019, 10, 8), end=dt.date(2019, 12, 31)),
