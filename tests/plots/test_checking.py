@@ -82,6 +82,14 @@ def test_hectares_are_exact_shares_of_pixels(checked):
     assert table.loc[["elsewhere", NAME], ["loss_after_ha", "unchecked_ha"]].isna().all(axis=None)
 
 
+def test_batches_of_plots_give_the_figures_of_one_pass(cube, checked, monkeypatch):
+    request = read_request(checked[0] / "plots.csv", SINCE)
+    whole = judge(request, canopycube.open(cube))
+    monkeypatch.setattr("canopycube.plots.measuring._PLOTS_IN_BATCH", 3)
+    monkeypatch.setattr("canopycube.plots.measuring._PLOTS_AT_ONCE", 2)
+    assert judge(request, canopycube.open(cube)).equals(whole)
+
+
 def test_plots_of_whole_pixels_have_the_figures_of_stats(planted, tmp_path):
     boxes = [(195, 205, 195, 205), (1010, 1030, 1000, 1030), (295, 305, 295, 305), (395, 405, 395, 405)]
     boxes.append((595, 605, 595, 605))

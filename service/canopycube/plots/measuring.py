@@ -15,6 +15,7 @@ import pandas as pd
 import shapely
 import xarray as xr
 from numpy.typing import NDArray
+from odc.geo.geobox import GeoBox
 from zarr.abc.store import Store
 
 from canopycube.analysis.spans import Spans, exact_shares
@@ -32,7 +33,7 @@ from canopykernels.forest.openness import OPEN
 LOSS_DAYS = (("loss_after", "loss_by"), ("alert_last_forest", "alert_first_seen"))
 # A plot that is drawn along the sides of pixels misses them by rounding errors.
 _WHOLE_PIXEL = 0.999
-_PLOTS_AT_ONCE, _SPANS_AT_ONCE = 2000, 100_000
+_PLOTS_IN_BATCH, _PLOTS_AT_ONCE, _SPANS_AT_ONCE = 6000, 2000, 100_000
 # Counted back from the cube's newest scene. A clear view within the first is recent, though it lies in the epoch before
 # a year that has just begun. With no view within the second, land is in doubt, though it lies in a long last epoch.
 _RECENT_DAYS, _STALE_DAYS = 183, 365
@@ -72,8 +73,7 @@ def measure(cube: xr.Dataset, geometries: Sequence[shapely.Geometry], since: np.
     last_before = int((epoch_days(cube, "end") <= since).sum()) - 1
     ends = _Ends(last_before, int(np.datetime64(scene_days(cube)[-1]).astype(int)))
     task = partial(_measure_window, question_of(cube, grid, since), ends, store)
-    spans = Spans.joined(*(_shares(cube, geometries, first) for first in range(0, len(geometries), _PLOTS_AT_ONCE)))
-    work = ((part.box, part) for part in _parts(cube, spans))
+    work = ((part.box, part) for spans in _batches(cube, geometries) for part in _parts(cube, spans))
     sums = np.zeros((len(geometries), len(_SUMS)))
     last_seen = np.full(len(geometries), np.nan)
     events = []
@@ -88,11 +88,19 @@ def measure(cube: xr.Dataset, geometries: Sequence[shapely.Geometry], since: np.
     return table.join(days.astype(float).apply(pd.to_datetime, unit="D"))
 
 
-def _shares(cube: xr.Dataset, geometries: Sequence[shapely.Geometry], first: int) -> Spans:
-    grid = grid_of(cube)
-    shapes, _ = in_pixels(geometries[first : first + _PLOTS_AT_ONCE], grid)
+def _batches(cube: xr.Dataset, geometries: Sequence[shapely.Geometry]) -> Iterator[Spans]:
+    """The plots' pixels, some thousands of plots at a time. They go from south to north, so few windows come twice."""
+    every = np.array(geometries, object)
+    order = np.argsort(shapely.bounds(every)[:, 1], kind="stable")
+    for batch in np.array_split(order, math.ceil(len(order) / _PLOTS_IN_BATCH)):
+        groups = np.array_split(batch, math.ceil(len(batch) / _PLOTS_AT_ONCE))
+        yield Spans.joined(*(_shares(grid_of(cube), every, positions) for positions in groups))
+
+
+def _shares(grid: GeoBox, geometries: NDArray[np.object_], positions: NDArray[np.int64]) -> Spans:
+    shapes, _ = in_pixels(geometries[positions].tolist(), grid)
     spans = exact_shares(shapes, np.arange(len(shapes))).cut_to(Box.whole(grid.shape.yx))
-    return Spans(spans.zone + first, spans.row, spans.start, spans.stop, spans.weight)
+    return Spans(positions[spans.zone], spans.row, spans.start, spans.stop, spans.weight)
 
 
 def _parts(cube: xr.Dataset, spans: Spans) -> Iterator[Spans]:
