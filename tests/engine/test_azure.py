@@ -13,7 +13,7 @@ from canopycube.analysis.export.formats import export
 from canopycube.cube.versions import list_versions
 from canopycube.engine.housekeeping import clean
 from canopycube.errors import BusyError
-from canopycube.io.storage import filesystem, fsspec_options, visible_files
+from canopycube.io.storage import filesystem, visible_files, write_whole
 from tests.azurite import KEY
 from tests.engine.real_cluster import RealCluster
 from tests.engine.small import assert_same, copy, kinds_in
@@ -48,7 +48,10 @@ def test_a_cube_in_azure_equals_that_on_disk_despite_a_killed_worker_and_a_secon
 
     for overwrite in (False, True):
         export(cube, f"{azure}/export.zarr", format="zarr", variables=["change"], overwrite=overwrite)
-    exported = xr.open_zarr(f"{azure}/export.zarr", storage_options=fsspec_options(azure))
+    # Opened in place, it would leave an asynchronous client that adlfs fails to close at exit.
+    for name, content in files.cat(files.find(f"{root}/export.zarr")).items():
+        write_whole(f"{tmp_path}{name.removeprefix(root)}", content)
+    exported = xr.open_zarr(tmp_path / "export.zarr")
     np.testing.assert_array_equal(exported.change, canopycube.open(small / "cube").change)
     export(cube, f"{azure}/cogs", variables=["change"])
     assert "item.json" in visible_files(f"{azure}/cogs")
