@@ -131,7 +131,8 @@ def python_reference():
 
 
 def _methods(kind):
-    return {name: value for name, value in vars(kind).items() if inspect.isfunction(value) and name[0] != "_"}
+    public = {name: value for name, value in vars(kind).items() if inspect.isfunction(value) and name[0] != "_"}
+    return dict(sorted(public.items(), key=lambda item: inspect.unwrap(item[1]).__code__.co_firstlineno))
 
 
 def _entry(name, function):

@@ -173,7 +173,7 @@ def _follow_pixel(
             for step in range(found_in, out.shape[1]):
                 out[_KIND, step, pixel] = NOT_FOREST
             out[_SCORE, found_in, pixel] = score
-            out[_LAST_FOREST, found_in, pixel] = views[first - 1, _DAY]
+            out[_LAST_FOREST, found_in, pixel] = views[_last_as_forest(views, first), _DAY]
             out[_FIRST_SEEN, found_in, pixel] = views[first, _DAY]
             if confirming < count:
                 out[_CONFIRMED_ON, found_in, pixel] = views[confirming, _DAY]
@@ -282,6 +282,15 @@ def _first_to_show(views: NDArray, run: int, last: int, level: float, allowance:
         if shows and allowance + excess >= mean / 2 and views[view, _WEIGHT] >= ENOUGH / CLEAR:
             return view
     return last
+
+
+@inlined
+def _last_as_forest(views: NDArray, first: int) -> int:
+    """The last view before `first` that shows forest. A suspect or open-looking one cannot vouch for its day."""
+    view = first - 1
+    while view > 0 and (views[view, _WEIGHT] < ENOUGH / CLEAR or views[view, _LIKELIHOOD] < 50):
+        view -= 1
+    return view
 
 
 @inlined
