@@ -234,3 +234,8 @@ def test_a_mixed_pixel_goes_by_its_majority_whatever_the_reference_says(prior):
 
 def test_a_suspect_view_withdraws_no_alert():
     assert [pixel(letters)["alert_status"] for letters in ("FFF Os", "FFF OF")] == [ledger.PROVISIONAL, 0]
+
+
+def test_one_open_view_that_forest_refutes_does_not_make_the_past_open():
+    assert traced("F O F", years_apart=3)[0] == "FF"
+    assert traced("F t", prior=1)[0] == "F"

@@ -326,7 +326,8 @@ def _began_as_forest(views: NDArray, first: int, count: int, prior: int, regrowt
     # The first year; or, where it has few views, as many more as come too soon to be regrowth.
     while stop < first:
         age = views[stop, _DAY] - views[0, _DAY]
-        if age >= _YEAR and (known >= _WELL_KNOWN or (age >= regrowth_days and known >= ENOUGH / CLEAR)):
+        may_have_regrown = age >= regrowth_days and known >= ENOUGH / CLEAR and views[0, _LIKELIHOOD] < 50
+        if age >= _YEAR and (known >= _WELL_KNOWN or may_have_regrown):
             break
         known += views[stop, _WEIGHT]
         stop += 1
@@ -338,7 +339,8 @@ def _began_as_forest(views: NDArray, first: int, count: int, prior: int, regrowt
         # A canopy that never changes, and that only the reference doubts, goes by all of its views.
         likelihood = _means(views, 0, count, False)[2]
     shift = max(prior, 0) if first < count and weight < 2 else prior
-    if likelihood < (50 if stop == 1 else _MAJORITY) or openness >= OPEN + _PRIOR_SHIFT * shift:
+    wins_tie = stop == 1 or (prior > 0 and views[0, _LIKELIHOOD] > 50)
+    if likelihood < (50 if wins_tie else _MAJORITY) or openness >= OPEN + _PRIOR_SHIFT * shift:
         return False
     if first == count:
         return True

@@ -10,7 +10,7 @@ from canopycube.job.table import Location, Table
 
 class GridSettings(Table):
     crs: str | int | None = None
-    resolution: float = Field(30, gt=0)
+    resolution: float = Field(30, gt=0, le=100_000)
 
 
 class ComputeSettings(Table):

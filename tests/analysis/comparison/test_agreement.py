@@ -173,7 +173,9 @@ def test_a_run_against_its_truth_as_lossyear_matches_an_independent_count(comman
         & (np.clip(rows, 0, lossyear.shape[0] - 1) == rows)
         & (np.clip(cols, 0, lossyear.shape[1] - 1) == cols)
     )
-    true, mapped = lossyear[rows[seen], cols[seen]] > 0, change[seen] == 3
+    # A loss that was seen within the first year belongs to a year that is not compared.
+    is_later = cube.loss_year.values.ravel() > first
+    true, mapped = lossyear[rows[seen], cols[seen]] > 0, ((change == 3) & is_later)[seen]
     counts = np.array([(true & mapped).sum(), (mapped & ~true).sum(), (true & ~mapped).sum()])
     result = command("compare", case_cube, tmp_path / "lossyear.tif", "--json")
     pixel_ha = float(cube.x[1] - cube.x[0]) ** 2 / 1e4
