@@ -18,8 +18,8 @@ from canopykernels.forest.openness import OPENNESS_UNITS
 from canopykernels.timeline.seasons import green_days
 from canopykernels.timeline.votes import CLEAR, HIDDEN, OPENNESS, WEIGHT, Days, abstention, count_once
 
-# With more views than this, a block is worked on in strips of rows, which keeps its votes under 40 MB.
-_VIEWS_HELD_WHOLE = 48
+# With more views than this, a block is worked on in strips of rows, which keeps its votes under 30 MB.
+_VIEWS_HELD_WHOLE = 32
 _READ_AT_ONCE = 16
 
 
