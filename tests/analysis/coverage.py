@@ -5,6 +5,7 @@ from canopycube.analysis.accuracy.sampling import allocate, draw
 from canopycube.analysis.accuracy.strata import Census, Theme
 from canopycube.analysis.windows import grid_of
 from canopycube.geo.areas import pixel_hectares
+from canopycube.io.text import Row
 
 
 def covered_share(cube, truth, samples, period=None):
@@ -15,7 +16,10 @@ def covered_share(cube, truth, samples, period=None):
     held = 0
     for seed in range(samples):
         points = draw(census, allocate(census), seed)
-        rows = points.assign(reference=truth[points["row"], points["col"]]).astype(str).to_dict("records")
+        labelled = points.assign(reference=truth[points["row"], points["col"]]).astype(str)
+        rows = [Row(cells) for cells in labelled.to_dict("records")]
+        for line, row in enumerate(rows, 2):
+            row.line = line
         loss = assess_rows(rows, census, census)["classes"]["loss"]["area_ha"]
         held += abs(loss["value"] - true_ha) <= loss["ci95"]
     return held / samples
