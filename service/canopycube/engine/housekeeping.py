@@ -76,7 +76,7 @@ def keep_only(work: WorkStore, output: str, reusable: Set[str], finished: Set[st
     work.finish(own, sorted(reusable))
     if (others := _claimed(work, finished - {own})) is not None:
         superseded = (key for key in finished - reusable - others - {own} if _OURS.fullmatch(key))
-        in_parallel(work.discard, superseded, is_url(work.location))
+        in_parallel(work.discard, superseded, work.is_remote)
 
 
 def _claim_of(work: WorkStore, output: str) -> str:

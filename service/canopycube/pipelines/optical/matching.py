@@ -14,7 +14,6 @@ from odc.geo.geobox import GeoBox
 from canopycube.errors import SceneError
 from canopycube.geo.blocks import window
 from canopycube.io.files import in_parallel
-from canopycube.io.storage import is_url
 from canopycube.pipelines.optical.reference import (
     FOREST,
     FOREST_INTERIOR,
@@ -153,12 +152,11 @@ def _read(scene: Scene, warp: Warp | None, places: list[GeoBox]) -> NDArray[np.i
 
 def match_epoch(work: WorkStore, keys: list[str], pairs: dict[matching.Pair, str], method: str) -> None:
     """Store each scene's Adjustment under its key, with the differences in its overlaps as the note."""
-    is_remote = is_url(work.location)
 
     def read(wanted: Sequence[matching.Pair]) -> Iterator[matching.Overlap]:
         for start in range(0, len(wanted), _READ_AT_ONCE):
             batch = (pairs[pair] for pair in wanted[start : start + _READ_AT_ONCE])
-            yield from in_parallel(partial(work.read_record, kind=matching.Overlap), batch, is_remote)
+            yield from in_parallel(partial(work.read_record, kind=matching.Overlap), batch, work.is_remote)
 
     notes = work.notes(pairs.values())
     usable = [pair for pair, key in pairs.items() if notes[key]["pixels"] >= matching.MIN_PIXELS]
@@ -175,7 +173,7 @@ def match_epoch(work: WorkStore, keys: list[str], pairs: dict[matching.Pair, str
         work.write_record(keys[scene], Adjustment(curves.get(scene, np.empty(0))))
         work.finish(keys[scene], {"method": method, "overlaps": len(own)} | (_report(np.array(own)) if own else {}))
 
-    in_parallel(store, range(len(keys)), is_remote)
+    in_parallel(store, range(len(keys)), work.is_remote)
 
 
 def _differences(overlap: matching.Overlap, first: NDArray, second: NDArray) -> NDArray[np.float64]:
